@@ -1,0 +1,31 @@
+// Package label checks the names that multiip stores and shows.
+package label
+
+import (
+	"regexp"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/multiip/multiip/internal/fault"
+)
+
+const maxUser = 256
+
+var plain = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,252}$`)
+
+// Check accepts the name of a pool, host, meter or class. What says which it is.
+func Check(what, name string) error {
+	if !plain.MatchString(name) {
+		return fault.Invalid.Errorf("%s name %.64q must be 1 to 253 letters, digits, dots, dashes or underscores, starting with a letter or digit", what, name)
+	}
+	return nil
+}
+
+// CheckUser accepts any name a directory may give a user, such as ann@EXAMPLE.ORG or DOM\ann.
+func CheckUser(name string) error {
+	if name == "" || len(name) > maxUser || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
+		return fault.Invalid.Errorf("user name %.64q must be 1 to %d bytes of UTF-8 without control characters", name, maxUser)
+	}
+	return nil
+}

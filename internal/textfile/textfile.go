@@ -1,0 +1,73 @@
+// Package textfile reads text as editors and spreadsheets save it.
+package textfile
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// Read returns the text of a file of at most limit bytes, as [Decode] does.
+func Read(path string, limit int64) (text string, guessed bool, err error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return "", false, err
+	}
+	defer file.Close()
+	raw, err := io.ReadAll(io.LimitReader(file, limit+1))
+	if err != nil {
+		return "", false, err
+	}
+	if int64(len(raw)) > limit {
+		return "", false, fmt.Errorf("%s is larger than the limit of %d MiB", path, limit>>20)
+	}
+	if text, guessed, err = Decode(raw); err != nil {
+		return "", false, fmt.Errorf("%s: %w", path, err)
+	}
+	return text, guessed, nil
+}
+
+var lineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n")
+
+// Decode returns raw as UTF-8 with "\n" line ends and no byte order mark. Text
+// that is not Unicode is guessed to be Windows-1252.
+func Decode(raw []byte) (text string, guessed bool, err error) {
+	enc := detect(raw)
+	decoded, err := enc.NewDecoder().Bytes(raw)
+	if err != nil || bytes.ContainsRune(decoded, 0) {
+		return "", false, errors.New("not a text file: save it as UTF-8 text")
+	}
+	text = strings.TrimRight(strings.TrimLeft(string(decoded), "\ufeff"), "\x1a")
+	return lineEnds.Replace(text), enc == charmap.Windows1252, nil
+}
+
+func detect(raw []byte) encoding.Encoding {
+	starts := func(mark string) bool { return bytes.HasPrefix(raw, []byte(mark)) }
+	// Without a mark, UTF-16 shows in the zero half of its first ASCII character.
+	zero := bytes.IndexByte(raw[:min(len(raw), 256)], 0)
+	switch {
+	case starts("\xff\xfe\x00\x00"):
+		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)
+	case starts("\x00\x00\xfe\xff"):
+		return utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)
+	case starts("\xfe\xff"):
+		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+	case starts("\xff\xfe"), zero%2 == 1:
+		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
+	case zero >= 0:
+		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+	case utf8.Valid(raw):
+		return encoding.Nop
+	default:
+		return charmap.Windows1252
+	}
+}
