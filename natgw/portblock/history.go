@@ -1,0 +1,59 @@
+package portblock
+
+import (
+	"context"
+	"encoding/json"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/multiip/multiip/internal/sqldb"
+)
+
+// History keeps every layout of every gateway. There are few, and they name no user.
+type History struct{ db *sqldb.DB }
+
+// NewHistory returns the history in db.
+func NewHistory(db *sqldb.DB) *History { return &History{db} }
+
+// Record stores a layout, unless it has been.
+func (h *History) Record(ctx context.Context, layout Layout) error {
+	if err := layout.Validate(); err != nil {
+		return err
+	}
+	raw, err := json.Marshal(layout)
+	if err == nil {
+		_, err = h.db.Exec(ctx, `INSERT INTO layouts (meter, since, layout) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`,
+			layout.Meter, sqldb.Time(&layout.Since), string(raw))
+	}
+	return err
+}
+
+// All returns the layouts by gateway, oldest first.
+func (h *History) All(ctx context.Context) ([]Layout, error) {
+	layouts := []Layout{}
+	err := h.db.Read(ctx, func(tx *sqldb.Tx) error {
+		var raw []byte
+		return tx.Each(sqldb.Row{&raw}, func() error {
+			layouts = append(layouts, Layout{})
+			return json.Unmarshal(raw, &layouts[len(layouts)-1])
+		}, `SELECT layout FROM layouts ORDER BY meter, since`)
+	})
+	return layouts, err
+}
+
+// At returns the layouts that may have been translating to a public address at a time.
+func (h *History) At(ctx context.Context, public netip.Addr, at time.Time) ([]Layout, error) {
+	all, err := h.All(ctx)
+	var found []Layout
+	for i, layout := range all {
+		// A later layout ends this one if it is the same gateway's, or takes the address over.
+		ended := slices.ContainsFunc(all, func(next Layout) bool {
+			return next.Since.After(layout.Since) && !next.Settled.After(at) && (next.Meter == layout.Meter || next.Has(public))
+		})
+		if layout.Has(public) && !layout.Since.After(at) && !ended {
+			found = append(found, all[i])
+		}
+	}
+	return found, err
+}

@@ -1,0 +1,263 @@
+package natgw
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/multiip/multiip/internal/conns"
+	"github.com/multiip/multiip/internal/hostnet"
+	"github.com/multiip/multiip/internal/nft"
+	"github.com/multiip/multiip/ipam"
+	"github.com/multiip/multiip/mapsync"
+	"github.com/multiip/multiip/meter"
+	"github.com/multiip/multiip/meter/flowlog"
+	"github.com/multiip/multiip/natgw/portblock"
+)
+
+const (
+	checkPeriod = 250 * time.Millisecond
+	// savePeriod is the least time between saves of the leases. Pools are saved at once.
+	savePeriod = 10 * time.Second
+	// With a backlog this long, readings are taken every slowInterval, which
+	// bounds the spool's growth while the controller is away.
+	longBacklog  = 360
+	slowInterval = time.Minute
+)
+
+// kernel is the gateway's hold on the kernel, and the work that is due there.
+type kernel struct {
+	nat     *nft.Conn
+	watch   *hostnet.Watch
+	uplinks []int
+	// recorded is the last layout that was spooled for the controller.
+	recorded portblock.Layout
+
+	dirty, unsaved bool
+	saved, read    time.Time
+	// gone addresses have connections of an ended lease. They are removed no
+	// sooner than nextForget.
+	gone       map[netip.Addr]bool
+	nextForget time.Time
+}
+
+// work is the one goroutine that changes the kernel.
+func (g *Gateway) work(ctx context.Context) {
+	check := time.NewTicker(checkPeriod)
+	defer check.Stop()
+	due := time.NewTimer(0)
+	defer due.Stop()
+	for g.maintain(ctx); ; g.maintain(ctx) {
+		select {
+		case <-ctx.Done():
+			g.takeReading(context.WithoutCancel(ctx))
+			g.save()
+			return
+		case update := <-g.updates:
+			if g.follow(update) {
+				g.takeReading(ctx)
+			}
+		case <-due.C:
+			if g.meter.Backlog() < longBacklog || time.Since(g.read) >= slowInterval {
+				g.takeReading(ctx)
+			}
+			// On the interval's multiples, so that readings end where the ledger's buckets do.
+			now, _ := g.clock.Now()
+			due.Reset(now.Truncate(g.cfg.Interval).Add(g.cfg.Interval).Sub(now))
+		case <-check.C:
+			g.dirty = g.watch.Poll(nil) || g.dirty || g.nat.Stale() || g.meter.Stale()
+		}
+	}
+}
+
+func (g *Gateway) maintain(ctx context.Context) {
+	if g.replica.Cursor() == "" {
+		return // whatever is in the kernel is better than a guess
+	}
+	if g.dirty {
+		g.dirty = !g.converging.Note(ctx, g.converge())
+	}
+	if len(g.gone) > 0 && time.Now().After(g.nextForget) {
+		began := time.Now()
+		if g.forgetting.Note(ctx, conns.Forget(func(c conns.Conn) bool { return c.Involves(func(a netip.Addr) bool { return g.gone[a] }) })) {
+			clear(g.gone)
+		}
+		g.nextForget = time.Now().Add(10 * time.Since(began)) // each pass reads the whole table
+	}
+	if g.unsaved && time.Since(g.saved) > savePeriod {
+		g.save()
+	}
+}
+
+func (g *Gateway) takeReading(ctx context.Context) {
+	var scope func() meter.Scope
+	if g.replica.Cursor() != "" {
+		scope = g.scope
+	}
+	g.read = time.Now()
+	g.reading.Note(ctx, g.meter.Read(scope))
+}
+
+// follow takes in a change of the map. It reports whether an address may get a
+// new holder before the next reading, which must then be taken now.
+func (g *Gateway) follow(update mapsync.Update) (urgent bool) {
+	held := map[netip.Addr]bool{}
+	for _, lease := range update.Leases {
+		if lease.Address.Is6() {
+			_, held[lease.Address] = g.replica.Holder(lease.Address)
+		}
+		g.clock.Passed(cmp.Or(lease.End, lease.Start))
+		g.dirty = g.dirty || slices.ContainsFunc(g.cfg.Forwards, func(fw Forward) bool { return fw.serves(lease) })
+	}
+	ended := slices.DeleteFunc(slices.Clone(update.Leases), ipam.Lease.Held)
+	for _, lease := range append(g.replica.Apply(update), ended...) {
+		g.gone[lease.Address] = true
+		urgent = urgent || slices.ContainsFunc(g.replica.Pools(), func(p ipam.Pool) bool {
+			return p.Name == lease.Pool && p.Quarantine.Std() < 2*g.cfg.Interval+time.Second
+		})
+	}
+	g.unsaved = g.unsaved || len(update.Leases) > 0
+	if update.Pools != nil {
+		g.dirty, g.unsaved, g.saved = true, true, time.Time{}
+	}
+	if !g.dirty && len(held) > 0 {
+		g.dirty = g.hold(held) != nil
+	}
+	return urgent
+}
+
+// hold tells the meter of the IPv6 addresses that are no longer as they were.
+func (g *Gateway) hold(was map[netip.Addr]bool) error {
+	var remove, add []netip.Addr
+	for addr, before := range was {
+		if _, now := g.replica.Holder(addr); now && !before {
+			add = append(add, addr)
+		} else if before && !now {
+			remove = append(remove, addr)
+		}
+	}
+	return g.meter.Hold(remove, add)
+}
+
+func (g *Gateway) scope() meter.Scope {
+	return meter.Scope{Uplinks: g.uplinks, Pools: prefixesOf(g.replica.Pools()), Held: addresses(g.replica.Select(func(l ipam.Lease) bool { return l.Address.Is6() }))}
+}
+
+func addresses(leases []ipam.Lease) []netip.Addr {
+	addrs := make([]netip.Addr, len(leases))
+	for i, lease := range leases {
+		addrs[i] = lease.Address
+	}
+	return addrs
+}
+
+func (g *Gateway) converge() error {
+	view, err := hostnet.Current()
+	if err != nil {
+		return err
+	}
+	// While a link is down its default route is gone, and its rules must stay.
+	uplinks, noUplink := findUplinks(g.cfg.Uplinks, view)
+	if len(uplinks) > 0 {
+		g.uplinks = uplinks
+	} else if len(g.uplinks) == 0 {
+		return noUplink
+	}
+	t := planTranslation(g.cfg, g.replica.Pools(), view, g.uplinks)
+	t.forwards = planForwards(g.cfg.Forwards, g.replica.Select(func(l ipam.Lease) bool {
+		return slices.ContainsFunc(g.cfg.Forwards, func(fw Forward) bool { return fw.serves(l) })
+	}), t.private)
+	g.flows.SetScope(g.flowScope(t))
+
+	scope := g.scope()
+	recounted, err := g.meter.Converge(scope) // first, so that nothing is translated uncounted
+	if err != nil {
+		return err
+	}
+	retranslated, err := g.translate(t)
+	if recounted || retranslated {
+		g.repairs.Add(1)
+		slog.Warn("repaired the gateway's tables, which something else had changed")
+	}
+	inside, noInside := findInside(g.cfg, view, g.uplinks)
+	if err = errors.Join(err, setRoutes(planRoutes(inside, scope.Pools, view))); err == nil {
+		g.announce(view)
+	}
+	return cmp.Or(err, noUplink, noInside)
+}
+
+// translate sets the NAT table, and reports whether it had been damaged.
+func (g *Gateway) translate(t translation) (repaired bool, err error) {
+	since, _ := g.clock.Now()
+	outcome, err := g.nat.Converge(t.describe())
+	if err != nil {
+		return false, err
+	}
+	old, layout := g.recorded, t.layout
+	if moved := !layout.Same(old); outcome.Changed && (moved || outcome.Damaged) {
+		err = conns.Forget(func(c conns.Conn) bool { return t.strands(c, old) })
+	}
+	if err == nil && !layout.Same(old) {
+		layout.Since = since
+		_, layout.Settled = g.clock.Now()
+		if err = g.layouts.Put(layout); err == nil {
+			g.recorded, g.unsaved, g.saved = layout, true, time.Time{}
+		}
+		if n := layout.Shortfall(); n > 0 {
+			slog.Warn("some addresses have no port block and go to the NAT log: add public addresses or shrink port_block", "addresses", n)
+		}
+	}
+	return outcome.Damaged && g.beat.Load() != nil, err
+}
+
+// strands reports whether a connection must start again under t: it began while
+// nothing translated it, or its port may now be in another user's block.
+func (t translation) strands(c conns.Conn, old portblock.Layout) bool {
+	private, public := c.Original.Source.Addr(), c.Reply.Destination
+	owner, inBlock := t.layout.Owner(public)
+	switch {
+	case !inAny(t.private, private):
+		return false
+	case public.Addr() == private:
+		return !c.Answered
+	case inBlock:
+		return owner != private
+	}
+	_, hadBlock := old.Owner(public)
+	return hadBlock && t.layout.Size > 0
+}
+
+func (g *Gateway) flowScope(t translation) flowlog.Scope {
+	scope := flowlog.Scope{Pools: prefixesOf(g.replica.Pools()), Detail: g.cfg.Flows, Destinations: g.cfg.LogDestinations}
+	blocksSuffice := t.layout.Size > 0 && t.layout.Shortfall() == 0 && len(g.cfg.Forwards) == 0 &&
+		!slices.ContainsFunc(t.private, func(p netip.Prefix) bool { return p.Addr().Is6() })
+	if g.cfg.NATLog && len(t.private) > 0 && (!blocksSuffice || g.cfg.LogDestinations) {
+		scope.Logged = func(private netip.Addr, public netip.AddrPort) bool {
+			owner, _ := t.layout.Owner(public)
+			return owner != private || g.cfg.LogDestinations
+		}
+	}
+	return scope
+}
+
+// announce tells the controller which pools are in force, and which addresses the gateway has.
+func (g *Gateway) announce(view hostnet.View) {
+	beat := &mapsync.Heartbeat{Host: g.cfg.Name, Role: "gateway", Addresses: view.Reserved(), Cursor: g.replica.Cursor()}
+	if old := g.beat.Swap(beat); old == nil || old.Cursor != beat.Cursor && g.saved.IsZero() || !slices.Equal(old.Addresses, beat.Addresses) {
+		g.beatBell.Ring()
+	}
+}
+
+func (g *Gateway) save() {
+	if g.replica.Cursor() == "" {
+		return
+	}
+	err := memoryFormat.Save(g.memoryPath(), memory{g.replica.Snapshot(), g.recorded})
+	if g.saved, g.unsaved = time.Now(), err != nil; err != nil {
+		slog.Warn("cannot save the gateway's copy of the map", "error", err)
+	}
+}
