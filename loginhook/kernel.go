@@ -1,0 +1,178 @@
+package loginhook
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/multiip/multiip/antispoof"
+	"github.com/multiip/multiip/internal/span"
+	"github.com/multiip/multiip/loginhook/internal/accounts"
+	"github.com/multiip/multiip/loginhook/internal/routing"
+)
+
+const (
+	repairPeriod = 250 * time.Millisecond
+	// auditPeriod is how often the kernel is read whole without any sign of a change.
+	auditPeriod = 10 * time.Minute
+)
+
+// kernel is the agent's hold on the kernel.
+type kernel struct {
+	router *routing.Router
+	guard  *antispoof.Guard
+
+	// accounts is the policy as the kernel has it.
+	accounts accounts.Snapshot
+	// subUsers has the owner of each subordinate range that is bound. A range in
+	// which someone has an account is disputed, and counts for nobody.
+	subUsers map[span.UIDs]*holder
+	disputed map[span.UIDs]bool
+
+	own []netip.Addr // the host's reserved addresses
+	// A kernel that keeps changing gets at most half of the agent's time.
+	audited, rested time.Time
+	guardStale      bool
+}
+
+// bindingOf returns what the kernel should have for a holder.
+func (a *Agent) bindingOf(h *holder) antispoof.Binding {
+	b := antispoof.Binding{UID: h.UID, Addrs: h.addrs(), Borrowing: h.Borrowing}
+	if len(b.Addrs) == 0 && !b.Borrowing {
+		return b
+	}
+	for _, uids := range a.accounts.SubUIDs.Of(h.User) {
+		if !a.disputed[uids] && (a.subUsers[uids] == nil || a.subUsers[uids] == h) {
+			b.SubUIDs = append(b.SubUIDs, uids)
+		}
+	}
+	return b
+}
+
+func (a *Agent) noteBinding(h *holder, b antispoof.Binding) {
+	for _, uids := range h.binding.SubUIDs {
+		delete(a.subUsers, uids)
+	}
+	for _, uids := range b.SubUIDs {
+		a.subUsers[uids] = h
+	}
+	h.binding = b
+}
+
+// claimUID makes way for an account whose UID lies in someone's subordinate range.
+func (a *Agent) claimUID(uid uint32) {
+	uids, owner, inRange := a.accounts.SubUIDs.Owner(uid)
+	if !inRange || a.disputed[uids] {
+		return
+	}
+	slog.Warn("a range in /etc/subuid has a real account in it, so it gets no network: move the range", "owner", owner, "range", uids, "uid", uid)
+	if a.disputed[uids] = true; a.subUsers[uids] != nil {
+		a.bind(a.subUsers[uids])
+	}
+}
+
+// holderByUID returns the holder whose own or subordinate UID that is.
+func (a *Agent) holderByUID(uid uint32) *holder {
+	if h := a.holders[uid]; h != nil {
+		return h
+	}
+	uids, _, _ := a.accounts.SubUIDs.Owner(uid)
+	return a.subUsers[uids]
+}
+
+func routed(b antispoof.Binding) routing.Binding {
+	return routing.Binding{UID: b.UID, SubUIDs: b.SubUIDs, Addrs: b.Addrs}
+}
+
+// bind is the fast way to bring the kernel up to one holder. An address is
+// guarded for as long as it is routed, so nobody else can ever send from it.
+func (a *Agent) bind(h *holder) {
+	old, next := h.binding, a.bindingOf(h)
+	a.noteBinding(h, next)
+	between := routed(old)
+	between.Addrs = slices.DeleteFunc(slices.Clone(old.Addrs), func(addr netip.Addr) bool { return !slices.Contains(next.Addrs, addr) })
+	err := a.router.Change(routed(old), between)
+	if err == nil {
+		if err = a.guard.Change(old, next); err == nil {
+			err = a.router.Change(between, routed(next))
+		}
+	}
+	if err != nil {
+		a.converging.Note(a.life, a.converge(true, true))
+	}
+}
+
+// repair converges whatever may be out of date.
+func (a *Agent) repair(ctx context.Context) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if time.Now().After(a.rested) {
+		a.freshen(ctx)
+	}
+}
+
+// freshen is repair under the lock, and at once. If nothing has changed, it costs three system calls.
+func (a *Agent) freshen(ctx context.Context) {
+	policy := a.policy.Snapshot()
+	due := time.Since(a.audited) > auditPeriod || policy.SubUIDs != a.accounts.SubUIDs
+	routes := a.router.Stale() || due
+	guard := a.guardStale || a.guard.Stale() || due || policy.Version != a.accounts.Version
+	if !routes && !guard {
+		return
+	}
+	began := time.Now()
+	a.converging.Note(ctx, a.converge(guard, routes))
+	if a.rested = time.Now().Add(min(time.Since(began), time.Second)); due {
+		a.audited = began
+	}
+}
+
+func (a *Agent) converge(guard, routes bool) error {
+	policy, before := a.policy.Snapshot(), a.accounts
+	expected := policy.SubUIDs != before.SubUIDs || policy.Version != before.Version
+	if a.accounts = policy; policy.SubUIDs != before.SubUIDs {
+		a.rebindAll()
+		guard, routes = true, true
+	}
+	bindings, routeBindings := make([]antispoof.Binding, 0, len(a.holders)), make([]routing.Binding, 0, len(a.holders))
+	for _, h := range a.holders {
+		bindings, routeBindings = append(bindings, h.binding), append(routeBindings, routed(h.binding))
+	}
+	var guardChanged bool
+	var routeChanges int
+	var guardErr, routeErr error
+	if guard {
+		guardChanged, guardErr = a.guard.Converge(antispoof.Policy{
+			Mode: a.cfg.Mode, Managed: policy.Managed, Bypass: a.cfg.Bypass, HostPorts: a.cfg.HostPorts, UDPPorts: a.cfg.UDPPorts,
+		}, bindings)
+		a.guardStale = guardErr != nil
+	}
+	if routes {
+		routeChanges, routeErr = a.router.Converge(routeBindings)
+		if own := a.router.View().Reserved(); !slices.Equal(own, a.own) {
+			a.own = own
+			a.beatBell.Ring()
+		}
+	}
+	err := errors.Join(guardErr, routeErr)
+	if !expected && err == nil && (guardChanged || routeChanges > 0) {
+		a.repairs.Add(1)
+		slog.Warn("repaired the kernel's state after a change from outside", "guard", guardChanged, "route_changes", routeChanges)
+	}
+	return err
+}
+
+// rebindAll works every binding out anew, from new subordinate ranges.
+func (a *Agent) rebindAll() {
+	a.subUsers, a.disputed = map[span.UIDs]*holder{}, map[span.UIDs]bool{}
+	for uid := range a.holders {
+		a.claimUID(uid)
+	}
+	for _, h := range a.holders {
+		h.binding.SubUIDs = nil
+		a.noteBinding(h, a.bindingOf(h))
+	}
+}
