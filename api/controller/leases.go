@@ -1,0 +1,103 @@
+package controller
+
+import (
+	"context"
+	"crypto/rand"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/internal/label"
+	"github.com/multiip/multiip/ipam"
+	"github.com/multiip/multiip/mapsync"
+)
+
+// gatewayWait is how long a change of pools waits for gateways that lag.
+const gatewayWait = 3 * time.Second
+
+type body[T any] struct{ Body T }
+
+func (r router) addPools() {
+	type named struct {
+		Name string `path:"name"`
+	}
+	type change struct {
+		Name string `path:"name"`
+		Body api.PoolChange
+	}
+	answer(r, r.operation("GET /pools", "List pools", admins), func(ctx context.Context, _ *struct{}) ([]ipam.PoolStatus, error) {
+		return r.leases.Pools(ctx)
+	})
+	answer(r, r.operation("POST /pools", "Add a pool", admins), func(ctx context.Context, in *body[ipam.Pool]) (ipam.Pool, error) {
+		defer r.awaitGateways(ctx, r.feed.Cursor())
+		return r.leases.AddPool(ctx, in.Body)
+	})
+	answer(r, r.operation("PATCH /pools/{name}", "Change a pool", admins), func(ctx context.Context, in *change) (ipam.Pool, error) {
+		defer r.awaitGateways(ctx, r.feed.Cursor())
+		return r.leases.ChangePool(ctx, in.Name, in.Body.Apply)
+	})
+	accept(r, r.operation("DELETE /pools/{name}", "Remove a pool", admins), func(ctx context.Context, in *named) error {
+		return r.leases.RemovePool(ctx, in.Name)
+	})
+}
+
+// awaitGateways waits for the gateways to apply the pools, if those have changed since a cursor.
+func (c *Controller) awaitGateways(ctx context.Context, since string) {
+	ctx, cancel := context.WithTimeout(ctx, gatewayWait)
+	defer cancel()
+	if changed := c.feed.PoolsCursor(); !mapsync.Reached(since, changed) {
+		c.roster.AwaitGateways(ctx, changed, c.leases.Now())
+	}
+}
+
+// leaseFilter is a [mapsync.Filter] as a query.
+type leaseFilter struct {
+	User    string     `query:"user"`
+	Host    string     `query:"host"`
+	Pool    string     `query:"pool"`
+	Address netip.Addr `query:"address"`
+	From    time.Time  `query:"from"`
+	To      time.Time  `query:"to"`
+}
+
+func (r router) addLeases() {
+	type Filter = leaseFilter // the framework reads only exported fields
+	type page struct {
+		Filter
+		Limit int `query:"limit" default:"1000" minimum:"1" maximum:"1000000"`
+	}
+	type identified struct {
+		ID string `path:"id"`
+	}
+	answer(r, r.operation("GET /leases", "List held leases", admins), func(ctx context.Context, in *leaseFilter) ([]ipam.Lease, error) {
+		return r.leases.Leases(ctx, mapsync.Filter(*in).Matches)
+	})
+	answer(r, r.operation("GET /history", "List held and ended leases", admins), func(ctx context.Context, in *page) ([]ipam.Lease, error) {
+		return r.history.Search(ctx, mapsync.Filter(in.Filter), in.Limit)
+	})
+	answer(r, large(r.operation("POST /leases", "Reserve addresses, all or none", admins)), func(ctx context.Context, in *body[api.Reservations]) (ipam.Reserved, error) {
+		return r.leases.Reserve(ctx, in.Body.Reservations, in.Body.DryRun)
+	})
+	accept(r, r.operation("DELETE /leases/{id}", "End a lease", admins), func(ctx context.Context, in *identified) error {
+		_, err := r.leases.End(ctx, in.ID)
+		return err
+	})
+	answer(r, r.operation("POST /erasures", "Erase a user's name", admins), func(ctx context.Context, in *body[api.Erasure]) (api.Erasure, error) {
+		erasure := api.Erasure{User: in.Body.User, Alias: "erased-" + strings.ToLower(rand.Text()[:10])}
+		return erasure, r.erase(ctx, erasure.User, erasure.Alias)
+	})
+}
+
+// erase goes from the source of names to their copies, so that none is copied again behind it.
+func (c *Controller) erase(ctx context.Context, user, alias string) error {
+	if err := label.CheckUser(user); err != nil {
+		return err
+	}
+	for _, erase := range []func(context.Context, string, string) error{c.history.Erase, c.ledger.Erase, c.flows.Erase} {
+		if err := erase(ctx, user, alias); err != nil {
+			return err
+		}
+	}
+	return c.violations.Erase(ctx, user)
+}

@@ -1,0 +1,69 @@
+package controller
+
+import (
+	"context"
+
+	"github.com/multiip/multiip/antispoof"
+	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/internal/fault"
+	"github.com/multiip/multiip/ipam"
+	"github.com/multiip/multiip/mapsync"
+	"github.com/multiip/multiip/meter"
+	"github.com/multiip/multiip/meter/flowlog"
+	"github.com/multiip/multiip/natgw/portblock"
+)
+
+// fromHost is a request that a host makes for itself. The path has the name
+// that its credential was checked for, and counts over any name in the body.
+type fromHost[T any] struct {
+	Host string `path:"host"`
+	Body T
+}
+
+func (r router) addRoles() {
+	r.addHeartbeat()
+	answer(r, r.operation("GET /clock", "Get the controller's time", members), func(context.Context, *struct{}) (api.Clock, error) {
+		return api.Clock{Now: r.leases.Now()}, nil
+	})
+	answer(r, r.operation("POST /hosts/{host}/acquire", "Get a user's leases", agents), func(ctx context.Context, in *fromHost[ipam.Request]) (ipam.Grant, error) {
+		in.Body.Host = in.Host
+		return r.leases.Acquire(ctx, in.Body)
+	})
+	accept(r, r.operation("POST /hosts/{host}/release", "End leases by id", agents), func(ctx context.Context, in *fromHost[[]string]) error {
+		return r.leases.Release(ctx, in.Host, in.Body)
+	})
+	answer(r, large(r.operation("POST /hosts/{host}/reconcile", "Compare a host's leases", agents)), func(ctx context.Context, in *fromHost[[]ipam.Lease]) ([]ipam.Lease, error) {
+		return r.leases.Reconcile(ctx, in.Host, in.Body)
+	})
+	accept(r, large(r.operation("POST /hosts/{host}/violations", "Report violations", agents)), func(ctx context.Context, in *fromHost[[]antispoof.Violation]) error {
+		return r.violations.Record(ctx, in.Host, in.Body)
+	})
+	accept(r, large(r.operation("POST /hosts/{host}/readings", "Report a reading", gateways)), func(ctx context.Context, in *fromHost[meter.Reading]) error {
+		in.Body.Meter = in.Host
+		return r.ledger.Record(ctx, in.Body, r.leases.Now())
+	})
+	accept(r, large(r.operation("POST /hosts/{host}/flows", "Report flows", gateways)), func(ctx context.Context, in *fromHost[flowlog.Batch]) error {
+		in.Body.Meter = in.Host
+		return r.flows.Record(ctx, in.Body)
+	})
+	accept(r, large(r.operation("POST /hosts/{host}/layouts", "Report a port layout", gateways)), func(ctx context.Context, in *fromHost[portblock.Layout]) error {
+		in.Body.Meter = in.Host
+		return r.layouts.Record(ctx, in.Body)
+	})
+}
+
+func (r router) addHeartbeat() {
+	type heartbeat struct {
+		Host          string `path:"host"`
+		Authorization string `header:"Authorization" hidden:"true"`
+		Body          mapsync.Heartbeat
+	}
+	answer(r, r.operation("POST /hosts/{host}/heartbeat", "Say that a role is running", hosts), func(ctx context.Context, in *heartbeat) (api.Clock, error) {
+		if denied := r.allow(ctx, access{ownHost: []string{in.Body.Role}}, in.Authorization, in.Host); denied != nil {
+			return api.Clock{}, fault.Denied.Errorf("%w", denied)
+		}
+		in.Body.Host = in.Host
+		err := r.hear(ctx, in.Body)
+		return api.Clock{Now: r.leases.Now()}, err
+	})
+}

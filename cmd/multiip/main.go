@@ -1,0 +1,114 @@
+// Command multiip gives each user of a shared Linux host an address of their own.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/cmd/multiip/internal/config"
+	"github.com/multiip/multiip/internal/statefile"
+)
+
+// version is set by the build.
+var version = "development"
+
+type commands struct {
+	Config  string           `help:"The config file." env:"MULTIIP_CONFIG" default:"/etc/multiip/multiip.toml" placeholder:"FILE"`
+	JSON    bool             `help:"Print one JSON array in place of a table."`
+	Version kong.VersionFlag `help:"Print the version."`
+
+	Init   initCmd   `cmd:"" group:"This machine" help:"Write a config, and put the PAM module in the login path."`
+	Join   joinCmd   `cmd:"" group:"This machine" help:"Join a controller on another machine."`
+	Run    runCmd    `cmd:"" group:"This machine" help:"Run the roles that have a section in the config."`
+	Status statusCmd `cmd:"" group:"This machine" help:"Say whether each role is ready, and fail unless all are."`
+	Doctor doctorCmd `cmd:"" group:"This machine" help:"Check the machine's set-up, and give remedies."`
+	Reset  resetCmd  `cmd:"" group:"This machine" help:"Remove multiip's routes, guard, NAT and counters from the kernel."`
+
+	Session sessionCmd `cmd:"" group:"Addresses" help:"Do what the PAM module does, for scripts."`
+	Pool    poolCmd    `cmd:"" group:"Addresses" help:"Manage the pools that addresses come from."`
+	Lease   leaseCmd   `cmd:"" group:"Addresses" help:"List, reserve and end leases."`
+	Whois   whoisCmd   `cmd:"" group:"Addresses" help:"Say who was behind an address at a time."`
+	History historyCmd `cmd:"" group:"Addresses" help:"List the addresses that a user has held."`
+	Erase   eraseCmd   `cmd:"" group:"Addresses" help:"Erase a user's name from history and usage."`
+	Map     mapCmd     `cmd:"" group:"Addresses" help:"Print the map of addresses and users, or follow it."`
+
+	Usage      usageCmd      `cmd:"" group:"Traffic" help:"Sum the traffic of users."`
+	Violations violationsCmd `cmd:"" group:"Traffic" help:"List packets that had a wrong source address."`
+	Flows      flowsCmd      `cmd:"" group:"Traffic" help:"List single connections, and top talkers."`
+	Blocks     blocksCmd     `cmd:"" group:"Traffic" help:"List which public ports each private address has."`
+
+	Host    hostCmd    `cmd:"" group:"The fleet" help:"Invite, list and remove hosts."`
+	Backup  backupCmd  `cmd:"" group:"The fleet" help:"Write the leases and the ledger to a file."`
+	Restore restoreCmd `cmd:"" group:"The fleet" help:"Load a backup, with the controller stopped."`
+}
+
+func main() {
+	var cli commands
+	parser := kong.Must(&cli, kong.Name("multiip"), kong.Description("An address for each user of a shared Linux host."),
+		kong.Vars{"version": "multiip " + version}, kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}))
+	args := os.Args[1:]
+	if len(args) == 0 {
+		args = []string{"--help"}
+	}
+	command, err := parser.Parse(args)
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "multiip: %v (see --help)\n", err)
+		os.Exit(2)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal kills
+	command.BindTo(ctx, (*context.Context)(nil))
+	e := &env{path: cli.Config, json: cli.JSON}
+	if err := errors.Join(command.BindSingletonProvider(e.config), command.BindSingletonProvider(connect)); err != nil {
+		panic(err)
+	}
+	if err := command.Run(e); err != nil {
+		fmt.Fprintf(os.Stderr, "multiip: %v\n", err)
+		os.Exit(1)
+	}
+}
+
+// env is what the flags of all commands say. A command's Run may also take the
+// config or a client, which are then made for it.
+type env struct {
+	path string
+	json bool
+}
+
+func (e *env) config() (*config.Config, error) { return config.Load(e.path) }
+
+var credentialFormat = statefile.Format[api.Credential]{Version: 1}
+
+func credentialPath(cfg *config.Config) string { return filepath.Join(cfg.StateDir, "credential.json") }
+
+// connect returns a client of the controller on this machine, or of the one that it has joined.
+func connect(cfg *config.Config) (*api.Client, error) {
+	if cfg.Controller != nil {
+		return api.Local(cfg.Socket("controller")), nil
+	}
+	credential, err := credentialFormat.Load(credentialPath(cfg))
+	switch {
+	case errors.Is(err, fs.ErrNotExist) && len(cfg.Controllers) == 0: // the controller may have a config of its own
+		return api.Local(cfg.Socket("controller")), nil
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, errors.New("this host has not joined: run `multiip host token` on the controller, and `multiip join` here")
+	case errors.Is(err, fs.ErrPermission):
+		return nil, errors.New("no permission to read this host's credential: run this as root")
+	case err != nil:
+		return nil, err
+	case credential.Host != cfg.Host:
+		return nil, fmt.Errorf("this host joined as %s and is now called %s: set host = %[1]q in the config, or join again", credential.Host, cfg.Host)
+	case len(cfg.Controllers) > 0:
+		credential.Controllers = cfg.Controllers
+	}
+	return api.Remote(credential), nil
+}
