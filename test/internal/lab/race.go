@@ -1,0 +1,6 @@
+//go:build race
+
+package lab
+
+// Under the race detector, the product runs under it too.
+const binary = "bin/multiip-race"
