@@ -2,6 +2,7 @@ package antispoof
 
 import (
 	"slices"
+	"time"
 
 	"github.com/google/nftables"
 
@@ -17,6 +18,12 @@ const (
 	restorePriority = 400
 )
 
+// How long a rewritten connection is remembered after its last packet out.
+const (
+	streamMemory   = 3 * time.Hour
+	datagramMemory = 3 * time.Minute
+)
+
 // rewriteChains mend what they can. Whatever they pass over meets the output chain as it is.
 func rewriteChains() []nft.Chain {
 	synAck := nft.TCPFlags.Masked(nft.Byte(flagSYN | flagACK)).Is(nft.Byte(flagSYN | flagACK))
@@ -25,7 +32,11 @@ func rewriteChains() []nft.Chain {
 			// A new connection is not bound by what was noted of an old one with its ports.
 			perFamily(func(f *nft.Family, s familySets) []nft.Rule {
 				syn := nft.All(tcp, nft.TCPFlags.HasAny(nft.Byte(flagSYN)))
-				return rules(nft.All(syn, s.forth.Forget(outgoing(f)...)), nft.All(syn, s.back.Forget(outgoing(f)...)))
+				return rules(
+					nft.All(syn, s.forth.Has(), s.forth.Forget(), s.chosen.Forget(), s.given.Forget()),
+					nft.All(syn, s.back.Forget()),
+					nft.All(udp, s.back.Forget()),
+				)
 			}),
 			when(fromOwn, nft.Accept),
 			rules(
@@ -34,7 +45,7 @@ func rewriteChains() []nft.Chain {
 				nft.All(owned, nft.Accept),
 			),
 			perFamily(func(f *nft.Family, s familySets) []nft.Rule { // for a socket that has been closed
-				return rules(nft.All(tcp, f.SetSource(s.forth.Get(outgoing(f)...))))
+				return rules(nft.All(tcp, s.forth.Has(), f.SetSource(s.given.Get())))
 			}),
 		)},
 		{Name: "rewrite_managed", Rules: slices.Concat(
@@ -48,23 +59,26 @@ func rewriteChains() []nft.Chain {
 			rules(nft.All(tcp, hostPorts.Has(), nft.Accept), nft.All(udp, hostPorts.Has(), nft.Accept), nft.All(borrowers.Has(), nft.Accept)),
 		)},
 		{Name: "restore", Hook: nftables.ChainHookInput, Priority: restorePriority, Rules: perFamily(func(f *nft.Family, s familySets) []nft.Rule {
-			restore := f.SetDestination(s.back.Get(incoming(f)...))
+			restore := nft.All(s.back.By(incoming(f)...).Has(), f.SetDestination(s.chosen.By(incoming(f)[1:]...).Get()))
 			return rules(nft.All(tcp, restore), nft.All(udp, restore))
 		})},
 	}
 }
 
 func rewrite(f *nft.Family, s familySets) []nft.Rule {
-	own := s.address.Get(nft.UID)
-	rewritten := slices.Concat(fields(own), outgoing(f)[1:])
-	noteBack := s.back.UpdateKey(rewritten, fields(f.Source))
-	return rules(
-		nft.All(s.address.Lacks(), nft.Accept),
-		nft.All(tcp, s.forth.UpdateKey(outgoing(f), fields(own))),
-		nft.All(tcp, s.forth.Lacks(), nft.Accept), // there is no room, and its last packets would escape
-		nft.All(tcp, noteBack),
-		nft.All(udp, noteBack),
-		nft.Jump("log_rewrite"),
-		f.SetSource(own),
-	)
+	var before, after []nft.Rule
+	for _, kind := range []struct {
+		is     nft.Rule
+		memory time.Duration
+	}{{tcp, streamMemory}, {udp, datagramMemory}} {
+		before = append(before,
+			// Another source has these ports, and its notes must not serve this one.
+			nft.All(kind.is, s.given.Has(), s.forth.Lacks(), nft.Accept),
+			nft.All(kind.is, s.chosen.For(kind.memory).Update(), s.forth.For(kind.memory).Update()),
+			// There is no room, and the connection's last packets would escape.
+			nft.All(kind.is, s.forth.Lacks(), nft.Accept),
+		)
+		after = append(after, nft.All(kind.is, s.given.For(kind.memory).Update(), s.back.For(kind.memory).Update()))
+	}
+	return slices.Concat(rules(nft.All(s.address.Lacks(), nft.Accept)), before, rules(nft.Jump("log_rewrite"), f.SetSource(s.address.Get())), after)
 }

@@ -50,7 +50,7 @@ func rules(r ...nft.Rule) []nft.Rule { return r }
 func fromOwn(_ *nft.Family, s familySets) nft.Rule  { return s.own.Has() }
 func fromSub(_ *nft.Family, s familySets) nft.Rule  { return s.sub.Has() }
 func fromHeld(_ *nft.Family, s familySets) nft.Rule { return s.held.Has() }
-func toHeld(f *nft.Family, s familySets) nft.Rule   { return s.held.HasKey(f.Destination) }
+func toHeld(f *nft.Family, s familySets) nft.Rule   { return s.held.By(f.Destination).Has() }
 func toBypass(_ *nft.Family, s familySets) nft.Rule { return s.bypass.Has() }
 
 // describe returns the guard's table, without what belongs to single users.
@@ -83,7 +83,7 @@ func policySets(p Policy) []nft.Set {
 		s := setsOf[f]
 		sets = append(sets, s.own, s.sub, s.held, s.pinged, filled(s.bypass, f.Ranges(iprange.OfAll(p.Bypass))))
 		if p.Mode == Rewrite {
-			sets = append(sets, s.address, s.forth, s.back)
+			sets = append(sets, s.address, s.forth, s.back, s.chosen, s.given)
 		}
 	}
 	return sets
@@ -119,7 +119,7 @@ func outputChains(mode Mode) []nft.Chain {
 		{Name: "loopback", Rules: slices.Concat(
 			rules(nft.All(managed.Lacks(), nft.Accept), nft.All(nft.IPv6.Packets, owned, nft.ForeignSource, violation)),
 			when(func(f *nft.Family, s familySets) nft.Rule {
-				return nft.All(s.held.Has(), s.held.LacksKey(f.Destination), s.sub.Lacks())
+				return nft.All(s.held.Has(), s.held.By(f.Destination).Lacks(), s.sub.Lacks())
 			}, violation),
 		)},
 		{Name: "violation", Rules: verdict(mode)},
@@ -136,7 +136,8 @@ func verdict(mode Mode) []nft.Rule {
 		// A reset goes to the packet's source, so it must not answer one that is elsewhere.
 		// A server is left to time out: a reset would let the client's next SYN start afresh.
 		nft.All(nft.Original, nft.LocalSource, nft.Reset),
-		nft.Drop, // for all but TCP, this fails the send
+		nft.All(nft.Protocol(unix.IPPROTO_ICMPV6), nft.LocalSource, nft.Prohibit), // an IPv6 ping socket does not see a drop
+		nft.Drop, // which fails the send
 	)
 }
 

@@ -35,16 +35,17 @@ type familySets struct {
 	// pinged limits echo requests to each leased address.
 	pinged nft.Set
 
-	// For rewriting: the address of each UID, and for rewritten connections the
-	// address to put on the way out and the one to put back on the way in.
-	address, forth, back nft.Set
+	// For rewriting. Address has each UID's own. Forth and back list rewritten
+	// connections by the source that was chosen and by the one that was given.
+	// Chosen and given have those sources, by the rest of the connection.
+	address, forth, back, chosen, given nft.Set
 }
 
 var setsOf = map[*nft.Family]familySets{nft.IPv4: newFamilySets(nft.IPv4), nft.IPv6: newFamilySets(nft.IPv6)}
 
 func newFamilySets(f *nft.Family) familySets {
-	connections := func(name string) nft.Set {
-		return nft.Set{Name: name + f.Suffix, Key: outgoing(f), Value: fields(f.Source), Dynamic: true, Size: 1 << 16, Timeout: 3 * time.Hour}
+	connections := func(name string, key []nft.Field, value ...nft.Field) nft.Set {
+		return nft.Set{Name: name + f.Suffix, Key: key, Value: value, Dynamic: true, Size: 1<<18 + 1024, Timeout: streamMemory}
 	}
 	return familySets{
 		own:     nft.Set{Name: "own" + f.Suffix, Key: fields(nft.UID, f.Source)},
@@ -53,18 +54,21 @@ func newFamilySets(f *nft.Family) familySets {
 		bypass:  nft.Set{Name: "bypass" + f.Suffix, Key: fields(f.Destination), Interval: true},
 		pinged:  nft.Set{Name: "pinged" + f.Suffix, Key: fields(f.Destination), Dynamic: true, Size: 1 << 16, Timeout: time.Minute},
 		address: nft.Set{Name: "address" + f.Suffix, Key: fields(nft.UID), Value: fields(f.Source), Interval: true},
-		forth:   connections("forth"),
-		back:    connections("back"),
+		forth:   connections("forth", outgoing(f)),
+		back:    connections("back", outgoing(f)),
+		chosen:  connections("chosen", outgoing(f)[1:], f.Source),
+		given:   connections("given", outgoing(f)[1:], f.Source),
 	}
 }
 
-// outgoing and incoming give a packet and its reply the same key.
+// outgoing and incoming give a packet and its reply the same key. The remote
+// address is last because nft 1.0.6 cannot load an IPv6 map otherwise.
 func outgoing(f *nft.Family) []nft.Field {
-	return fields(f.Source, f.Destination, nft.L4Protocol, nft.SourcePort, nft.DestinationPort)
+	return fields(f.Source, nft.L4Protocol, nft.SourcePort, nft.DestinationPort, f.Destination)
 }
 
 func incoming(f *nft.Family) []nft.Field {
-	return fields(f.Destination, f.Source, nft.L4Protocol, nft.DestinationPort, nft.SourcePort)
+	return fields(f.Destination, nft.L4Protocol, nft.DestinationPort, nft.SourcePort, f.Source)
 }
 
 // The log's bounds in the kernel.

@@ -221,11 +221,11 @@ func (b *builder) count(c counters) []nft.Rule {
 	case f == nft.IPv4:
 		ways = append(ways, set.Update())
 	case c.in:
-		ways = append(ways, nft.All(heldSet.Has(), set.Update()), nft.All(b.senders.HasKey(f.Destination), set.Update()))
+		ways = append(ways, nft.All(heldSet.Has(), set.Update()), nft.All(b.senders.By(f.Destination).Has(), set.Update()))
 	default:
 		ways = append(ways, nft.All(b.senders.Update(), set.Update()))
 	}
-	ways = append(ways, set.UpdateKey([]nft.Field{set.Key[0].Constant(strays(f))}, nil))
+	ways = append(ways, set.By(set.Key[0].Masked(strays(f))).Update())
 	for i, way := range ways {
 		ways[i] = nft.All(f.Packets, way, nft.Return)
 	}

@@ -43,8 +43,8 @@ type forwarding struct {
 	to netip.Addr
 }
 
-// portProtocols have ports, or an identifier that is translated like one.
-var portProtocols = []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP, unix.IPPROTO_ICMP}
+// blockProtocols keep to a block's address, and to its ports if they have any or an identifier like one.
+var blockProtocols = []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP, unix.IPPROTO_ICMP, unix.IPPROTO_SCTP, unix.IPPROTO_GRE, unix.IPPROTO_ESP}
 
 func (t translation) describe() nft.Table {
 	var table nft.Table
@@ -112,11 +112,10 @@ func (t translation) translate(f *nft.Family, table *nft.Table) []nft.Rule {
 	if t.layout.Size > 0 {
 		blocks := t.blocks()
 		table.Sets = append(table.Sets, blocks)
-		for _, protocol := range portProtocols {
+		for _, protocol := range blockProtocols {
 			match := nft.All(f.Packets, nft.Protocol(protocol))
 			rules = append(append(rules, nft.All(match, blocks.SNAT())), t.share(match, new(t.layout.Spare()))...)
 		}
-		rules = append(rules, nft.All(f.Packets, blocks.SNAT()))
 	}
 	// With no public address, a private source still must not leave.
 	return slices.Concat(rules, t.share(f.Packets, nil), []nft.Rule{nft.Drop})

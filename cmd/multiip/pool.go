@@ -27,16 +27,16 @@ type poolCmd struct {
 type poolFlags struct {
 	NAT        *bool          `negatable:"" help:"Translate the addresses at the gateway."`
 	Quarantine *ipam.Duration `placeholder:"5m" help:"How long an address rests before another user may have it."`
-	Range      *[]string      `placeholder:"A-B" help:"Draw only from these ranges."`
-	Exclude    *[]string      `placeholder:"A-B" help:"Never draw these addresses, ranges or prefixes."`
-	Host       *[]string      `placeholder:"PATTERN" help:"Serve only these hosts."`
-	User       *[]string      `placeholder:"NAME" sep:"none" help:"Serve only these users, and any groups given."`
-	Group      *[]string      `placeholder:"NAME" sep:"none" help:"Serve only these groups, and any users given."`
+	Range      []string       `placeholder:"A-B" help:"Draw only from these ranges."`
+	Exclude    []string       `placeholder:"A-B" help:"Never draw these addresses, ranges or prefixes."`
+	Host       []string       `placeholder:"PATTERN" help:"Serve only these hosts."`
+	User       []string       `placeholder:"NAME" sep:"none" help:"Serve only these users, and any groups given."`
+	Group      []string       `placeholder:"NAME" sep:"none" help:"Serve only these groups, and any users given."`
 	Priority   *int           `placeholder:"0" help:"Logins try pools with a lower number first."`
 	Static     *bool          `negatable:"" help:"Keep each lease until the account is removed."`
 	Privacy    *bool          `negatable:"" help:"Give a returning user a fresh address."`
 	Drain      *bool          `negatable:"" help:"Give no leases at login, only by reservation."`
-	Meter      *[]string      `placeholder:"NAME" help:"Bill the readings of these meters."`
+	Meter      []string       `placeholder:"NAME" help:"Bill the readings of these meters."`
 }
 
 func (f poolFlags) change() (change api.PoolChange, err error) {
@@ -51,12 +51,12 @@ func (f poolFlags) change() (change api.PoolChange, err error) {
 	return change, err
 }
 
-func names(given *[]string, normal func(string) string) *[]string {
+func names(given []string, normal func(string) string) *[]string {
 	if given == nil {
 		return nil
 	}
 	list := []string{}
-	for _, name := range *given {
+	for _, name := range given {
 		if name != "" {
 			list = append(list, normal(name))
 		}
@@ -64,12 +64,13 @@ func names(given *[]string, normal func(string) string) *[]string {
 	return &list
 }
 
-func ranges(given *[]string) (*[]ipam.Range, error) {
-	if given = names(given, strings.TrimSpace); given == nil {
+func ranges(given []string) (*[]ipam.Range, error) {
+	texts := names(given, strings.TrimSpace)
+	if texts == nil {
 		return nil, nil //nolint:nilnil // the flag was not given
 	}
-	list := make([]ipam.Range, len(*given))
-	for i, text := range *given {
+	list := make([]ipam.Range, len(*texts))
+	for i, text := range *texts {
 		if err := list[i].UnmarshalText([]byte(text)); err != nil {
 			return nil, err
 		}

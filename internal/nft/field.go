@@ -70,12 +70,6 @@ func payload(base expr.PayloadBase, offset uint32, typ nftables.SetDatatype) Fie
 	}}
 }
 
-// Constant returns a field of f's type that always has the given value.
-func (f Field) Constant(value string) Field {
-	f.load = func(register uint32) Rule { return Rule{&expr.Immediate{Register: register, Data: []byte(value)}} }
-	return f
-}
-
 // Family is IPv4 or IPv6. A rule must match Packets before it uses the family's fields.
 type Family struct {
 	// Suffix, "4" or "6", tells the family's sets and chains from the other's.

@@ -45,7 +45,7 @@ func translate(kind expr.NATType, to iprange.Range, ports *span.Ports) Rule {
 
 // SNAT translates an IPv4 source as the map says, whose values are a range of address and port.
 func (s Set) SNAT() Rule {
-	return append(s.Get(s.Key...).load(keyRegister), &expr.NAT{
+	return append(s.Get().load(keyRegister), &expr.NAT{
 		Type: expr.NATTypeSourceNAT, Family: unix.NFPROTO_IPV4,
 		RegAddrMin: keyRegister, RegProtoMin: keyRegister + 1, RegAddrMax: keyRegister + 2, RegProtoMax: keyRegister + 3,
 	})

@@ -3,6 +3,7 @@ package nft
 import (
 	"encoding/binary"
 	"slices"
+	"time"
 
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
@@ -51,60 +52,69 @@ func load(fields []Field, register uint32, interval bool) Rule {
 	return rule
 }
 
-// Has matches packets whose key is in the set, and adds them to that element's counter.
-func (s Set) Has() Rule { return s.HasKey(s.Key...) }
-
-// HasKey is [Set.Has] with other fields of the same types for a key.
-func (s Set) HasKey(key ...Field) Rule {
-	return append(load(key, keyRegister, s.Interval), &expr.Lookup{SourceRegister: keyRegister, SetName: s.Name})
+// By returns the set with other fields of the same types for its key.
+func (s Set) By(key ...Field) Set {
+	s.Key = key
+	return s
 }
 
-// Covers is [Set.HasKey] for an interval set whose elements only Converge
+// For returns the set with another timeout for the elements that a rule updates.
+func (s Set) For(timeout time.Duration) Set {
+	s.Timeout = timeout
+	return s
+}
+
+// Has matches packets whose key is in the set, and adds them to that element's counter.
+func (s Set) Has() Rule { return s.lookup(false) }
+
+// Lacks matches packets whose key is not in the set.
+func (s Set) Lacks() Rule { return s.lookup(true) }
+
+func (s Set) lookup(invert bool) Rule {
+	return append(load(s.Key, keyRegister, s.Interval), &expr.Lookup{SourceRegister: keyRegister, SetName: s.Name, Invert: invert})
+}
+
+// Covers is [Set.Has] by a key, for an interval set whose elements only Converge
 // changes. A single interval is compared in place, which costs less than a lookup.
 func (s Set) Covers(key Field) Rule {
 	if len(s.Elements) == 1 {
 		return key.Within(s.Elements[0].Key, s.Elements[0].Last)
 	}
-	return s.HasKey(key)
+	return s.By(key).Has()
 }
 
-// Lacks matches packets whose key is not in the set.
-func (s Set) Lacks() Rule { return s.LacksKey(s.Key...) }
-
-// LacksKey is [Set.Lacks] with other fields of the same types for a key.
-func (s Set) LacksKey(key ...Field) Rule {
-	return append(load(key, keyRegister, s.Interval), &expr.Lookup{SourceRegister: keyRegister, SetName: s.Name, Invert: true})
-}
-
-// Get returns the map's value for a key as a field. A rule that uses it stops where the map lacks the key.
-func (s Set) Get(key ...Field) Field {
+// Get returns the map's value as a field. A rule that uses it stops
+// where the map lacks the key. The nft command cannot list it as part of a key or an update.
+func (s Set) Get() Field {
 	return Field{typ: typeOf(s.Value), load: func(register uint32) Rule {
-		return append(load(key, register, s.Interval),
-			&expr.Lookup{SourceRegister: register, DestRegister: register, IsDestRegSet: true, SetName: s.Name})
+		return append(load(s.Key, keyRegister, s.Interval),
+			&expr.Lookup{SourceRegister: keyRegister, DestRegister: register, IsDestRegSet: true, SetName: s.Name})
 	}}
 }
 
 // Update adds the packet's key to a dynamic set, and the packet to its counter.
 // The rule stops if the set is full, or if a given test of the element fails.
-func (s Set) Update(tests ...expr.Any) Rule { return s.UpdateKey(s.Key, s.Value, tests...) }
-
-// UpdateKey is [Set.Update] with other fields of the same types.
-func (s Set) UpdateKey(key, value []Field, tests ...expr.Any) Rule {
-	update := &expr.Dynset{SrcRegKey: keyRegister, SetName: s.Name, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: tests}
-	if len(value) > 0 {
-		update.SrcRegData = valueRegister
-	}
+// A map keeps the value that it has.
+func (s Set) Update(tests ...expr.Any) Rule {
+	operation := uint32(unix.NFT_DYNSET_OP_UPDATE)
 	if s.Timeout == 0 {
-		update.Operation = unix.NFT_DYNSET_OP_ADD // the same, where nothing expires
+		operation = unix.NFT_DYNSET_OP_ADD // the same, where nothing expires
 	}
-	return All(load(key, keyRegister, false), load(value, valueRegister, false), Rule{update})
+	return s.change(&expr.Dynset{Operation: operation, Timeout: s.Timeout, Exprs: tests})
 }
 
-// Forget removes the packet's key from a dynamic map. The kernel wants a value, and ignores it.
-func (s Set) Forget(key ...Field) Rule {
+// Forget removes the packet's key from a dynamic set.
+func (s Set) Forget() Rule {
 	const opDelete = 2 // NFT_DYNSET_OP_DELETE
-	return All(load(key, keyRegister, false), load(key[:1], valueRegister, false),
-		Rule{&expr.Dynset{SrcRegKey: keyRegister, SrcRegData: valueRegister, SetName: s.Name, Operation: opDelete}})
+	return s.change(&expr.Dynset{Operation: opDelete})
+}
+
+func (s Set) change(how *expr.Dynset) Rule {
+	how.SetName, how.SrcRegKey = s.Name, keyRegister
+	if len(s.Value) > 0 {
+		how.SrcRegData = valueRegister
+	}
+	return All(load(s.Key, keyRegister, false), load(s.Value, valueRegister, false), Rule{how})
 }
 
 // Is matches packets whose field has a value.
