@@ -19,8 +19,8 @@ import (
 
 const (
 	attemptTimeout = 20 * time.Second
-	// A user with no address asks again after retryPause; one who lacks only a
-	// second family, after shortfallPause.
+	// A user with no address asks again within retryPause. One who lacks only a
+	// second family asks ever less often, down to shortfallPause.
 	retryPause     = time.Second
 	shortfallPause = 30 * time.Second
 	// maxQuestions bounds the rounds of one attempt.
@@ -112,7 +112,10 @@ func (a *Agent) conclude(h *holder, grant ipam.Grant, err error) {
 		h.problem, h.retry = err.Error(), time.Now().Add(pace.Jitter(retryPause/2))
 		return
 	}
-	h.problem, h.wanting, h.retry = grant.Shortfall, grant.Shortfall != "", time.Now().Add(shortfallPause)
+	h.problem, h.wanting, h.retry = grant.Shortfall, grant.Shortfall != "", time.Now()
+	if len(grant.Leases) > 0 {
+		h.retry = h.retry.Add(min(time.Since(grant.Leases[0].Start).Abs()/4, shortfallPause))
+	}
 	a.freshen(a.life)
 	a.setLeases(h, grant.Leases)
 }

@@ -85,6 +85,8 @@ func (a *Agent) outcome(h *holder, session procs.ID) Outcome {
 		outcome := Outcome{Addresses: h.addrs()}
 		if err := a.converging.Err(); err != nil {
 			outcome.Notice = "your network may not work: " + err.Error()
+		} else if h.problem != "" && h.Leases[0].Address.Is6() {
+			outcome.Notice = "you have no IPv4 address yet: " + h.problem
 		}
 		return outcome
 	}

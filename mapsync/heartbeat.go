@@ -37,12 +37,9 @@ func Beat(ctx context.Context, bell pace.Bell, trouble *pace.Trouble, beat func(
 		err := beat(bounded)
 		cancel()
 		pause := heartbeatPeriod
-		if err != nil {
+		if !trouble.Note(ctx, err) {
 			retry = min(2*retry, time.Second)
 			pause = retry
-		}
-		if err == nil || retry == time.Second { // a controller that starts beside us is no news
-			trouble.Note(ctx, err)
 		}
 		if !bell.Wait(ctx, pace.Jitter(pause)) {
 			return

@@ -31,10 +31,7 @@ func Follow(ctx context.Context, source Source, q Query, each func(Update) error
 			trouble.Note(ctx, nil)
 			return nil
 		})
-		if pause > 10*firstPause { // a controller that starts beside us is no news
-			trouble.Note(ctx, err)
-		}
-		if !pace.Sleep(ctx, pace.Jitter(pause)) {
+		if trouble.Note(ctx, err); !pace.Sleep(ctx, pace.Jitter(pause)) {
 			return
 		}
 	}

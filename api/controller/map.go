@@ -16,6 +16,7 @@ import (
 	"github.com/multiip/multiip/internal/pace"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
+	"github.com/multiip/multiip/meter/flowlog"
 )
 
 const (
@@ -23,8 +24,6 @@ const (
 	// streamPulse is the longest that a stream is silent, and the longest that it
 	// outlasts its credential or its controller's touch with etcd.
 	streamPulse = 5 * time.Second
-	// logDelay is how long a new connection may take to reach the NAT log.
-	logDelay = time.Second
 )
 
 func (r router) addMap() {
@@ -88,18 +87,23 @@ func (c *Controller) whois(ctx context.Context, address netip.AddrPort, at time.
 		if err := c.addHolder(ctx, &result, address.Addr(), at, "lease"); err != nil || len(result.Holders) > 0 {
 			return result, err
 		}
-		logged, err := c.behindGateway(ctx, &result, address, at)
-		if err != nil || !logged || len(result.Holders) > 0 || c.leases.Now().Sub(at).Abs() > logDelay || !pace.Sleep(ctx, logDelay/10) {
+		err := c.behindGateway(ctx, &result, address, at)
+		// For a moment ago, the NAT log may only be on its way.
+		late := result.Incomplete && c.leases.Now().Sub(at).Abs() < flowlog.Lateness
+		if late && len(result.Holders) > 0 {
+			result.Incomplete, late = false, false
+		}
+		if err != nil || !late || !pace.Sleep(ctx, 50*time.Millisecond) {
 			return result, err
 		}
 	}
 }
 
-// behindGateway adds the users of a public port, and reports whether it took the NAT log to tell.
-func (c *Controller) behindGateway(ctx context.Context, result *api.Whois, public netip.AddrPort, at time.Time) (logged bool, err error) {
+// behindGateway adds the users of a public port.
+func (c *Controller) behindGateway(ctx context.Context, result *api.Whois, public netip.AddrPort, at time.Time) error {
 	layouts, err := c.layouts.At(ctx, public.Addr(), at)
 	if result.NeedsPort = len(layouts) > 0 && public.Port() == 0; err != nil || public.Port() == 0 {
-		return false, err
+		return err
 	}
 	for _, layout := range layouts {
 		if private, inBlock := layout.Owner(public); inBlock {
@@ -107,10 +111,10 @@ func (c *Controller) behindGateway(ctx context.Context, result *api.Whois, publi
 		} else {
 			var complete bool
 			complete, err = c.flows.Complete(ctx, layout.Meter, at)
-			logged, result.Incomplete = true, result.Incomplete || !complete
+			result.Incomplete = result.Incomplete || !complete
 		}
 		if err != nil {
-			return false, err
+			return err
 		}
 	}
 	flows, err := c.flows.Behind(ctx, public, at)
@@ -118,13 +122,13 @@ func (c *Controller) behindGateway(ctx context.Context, result *api.Whois, publi
 		// The user whose connection it was, even if conntrack kept it past the lease.
 		leases, err := c.history.Holders(ctx, []netip.Addr{flow.Address}, flow.Start, flow.End)
 		if err != nil {
-			return false, err
+			return err
 		}
 		if i := slices.IndexFunc(leases[flow.Address], func(l ipam.Lease) bool { return l.User == flow.User }); i >= 0 {
 			addLease(result, leases[flow.Address][i], "NAT log")
 		}
 	}
-	return logged, err
+	return err
 }
 
 func (c *Controller) addHolder(ctx context.Context, result *api.Whois, addr netip.Addr, at time.Time, via string) error {

@@ -3,10 +3,13 @@ package pace
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"math/rand/v2"
 	"sync"
 	"time"
+
+	"github.com/multiip/multiip/internal/fault"
 )
 
 // Sleep waits for d, and reports false if ctx ended first.
@@ -55,6 +58,11 @@ func (b Bell) Loop(ctx context.Context, d time.Duration, step func()) {
 	}
 }
 
+// Roles start side by side, so for startTime it is no news that another is not there yet.
+const startTime = 2 * time.Second
+
+var started = time.Now()
+
 // Trouble remembers how a repeated task last went. It logs when the task starts
 // to fail, once a minute while it does, and when it recovers.
 type Trouble struct {
@@ -72,11 +80,13 @@ func (t *Trouble) Note(ctx context.Context, err error) bool {
 	defer t.mu.Unlock()
 	switch {
 	case ctx.Err() != nil:
-	case err != nil && (t.err == nil || time.Since(t.logged) > time.Minute):
+	case errors.Is(err, fault.Unavailable) && time.Since(started) < startTime:
+	case err != nil && time.Since(t.logged) > time.Minute:
 		slog.Warn("cannot "+t.Task+"; trying again", "error", err)
 		t.logged = time.Now()
-	case err == nil && t.err != nil:
+	case err == nil && !t.logged.IsZero():
 		slog.Info("can " + t.Task + " again")
+		t.logged = time.Time{}
 	}
 	t.err = err
 	return err == nil

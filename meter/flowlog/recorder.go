@@ -26,7 +26,7 @@ const (
 	queueBytes = 8 << 20
 
 	// quietPeriod is the longest time between batches while a run lasts.
-	quietPeriod = 10 * time.Second
+	quietPeriod = 2 * time.Second
 	// interimPeriod is the time between records of a long flow.
 	interimPeriod = time.Minute
 	// resumePause is the least time from one dump to the next after a loss.

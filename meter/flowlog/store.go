@@ -88,8 +88,8 @@ func (s *Store) attribute(ctx context.Context, b Batch) error {
 const (
 	// slack allows for times that are given in whole seconds.
 	slack = time.Second
-	// lateness is how far behind the present a run may be while its gateway is well.
-	lateness = quietPeriod + 5*time.Second
+	// Lateness is how far the store may be behind a gateway that is well.
+	Lateness = quietPeriod + time.Second
 )
 
 // Behind returns the flows that used a public port at a time. Linux lends one
@@ -99,21 +99,13 @@ func (s *Store) Behind(ctx context.Context, public netip.AddrPort, at time.Time)
 		WHERE public_port = $1 AND public = $2 AND started <= $3 AND (ended >= $4 OR open AND
 			(SELECT through FROM flow_runs WHERE meter = flows.meter AND run = flows.run) >= $5)
 		ORDER BY started`,
-		public.Port(), public.Addr().String(), at.Add(slack).UnixMicro(), at.Add(-slack).UnixMicro(), s.vouchedBy(at).UnixMicro())
-}
-
-// vouchedBy returns the time through which a run must have come to speak for at.
-func (s *Store) vouchedBy(at time.Time) time.Time {
-	return slices.MinFunc([]time.Time{at, s.leases.Now().Add(-lateness)}, time.Time.Compare)
+		public.Port(), public.Addr().String(), at.Add(slack).UnixMicro(), at.Add(-slack).UnixMicro(), min(at.UnixMicro(), s.leases.Now().Add(-Lateness).UnixMicro()))
 }
 
 // Complete reports whether a meter saw every connection at a time.
 func (s *Store) Complete(ctx context.Context, meter string, at time.Time) (complete bool, err error) {
 	err = s.db.Read(ctx, func(tx *sqldb.Tx) error {
-		// Only the newest run may be late.
-		complete, err = tx.One(sqldb.Row{new(string)}, `SELECT run FROM flow_runs WHERE meter = $1 AND since <= $2 AND
-			(through >= $2 OR through >= $3 AND since = (SELECT MAX(since) FROM flow_runs WHERE meter = $1))`,
-			meter, at.UnixMicro(), s.vouchedBy(at).UnixMicro())
+		complete, err = tx.One(sqldb.Row{new(string)}, `SELECT run FROM flow_runs WHERE meter = $1 AND since <= $2 AND through >= $2`, meter, at.UnixMicro())
 		return err
 	})
 	return complete, err
