@@ -3,6 +3,7 @@ package duration
 
 import (
 	"fmt"
+	"math"
 	"strconv"
 	"strings"
 	"time"
@@ -17,7 +18,7 @@ type Duration time.Duration
 func (d Duration) Std() time.Duration { return time.Duration(d) }
 
 func (d Duration) String() string {
-	if d > 0 && d.Std()%day == 0 {
+	if d > 0 && d.Std()%day == 0 && d.Std()/day <= math.MaxUint16 {
 		return fmt.Sprintf("%dd", d.Std()/day)
 	}
 	text := d.Std().String()

@@ -1,6 +1,9 @@
 package lab
 
-import "fmt"
+import (
+	"fmt"
+	"os/exec"
+)
 
 // The lab's addresses, from the ranges set aside for documentation and private use.
 const (
@@ -62,4 +65,17 @@ func Attach(m, gateway *Machine, n int) {
 	gateway.Run("ip link set " + port + " master lan")
 	m.Run(fmt.Sprintf(`ip addr replace %s/24 dev eth0; ip route replace default via %s
 		ip addr replace fd00:7::%d/64 dev eth0; ip route replace default via fd00:7::1`, Address(n), Inside, 10+n))
+}
+
+// Reached is the address at which the program itself reaches the machine given to [Reach].
+const Reached = "172.31.0.2"
+
+// Reach joins a machine to the sandbox's own network, where the program's ordinary sockets are.
+func Reach(m *Machine) {
+	m.t.Helper()
+	script := fmt.Sprintf("ip link add lab type veth peer name lab netns %d; ip addr add 172.31.0.1/24 dev lab; ip link set lab up", m.init.Process.Pid)
+	if out, err := exec.Command("sh", "-ec", script).CombinedOutput(); err != nil {
+		m.t.Fatalf("reach %s: %v: %s", m.Name, err, out)
+	}
+	m.Run("ip addr add " + Reached + "/24 dev lab; ip link set lab up")
 }
