@@ -73,7 +73,7 @@ func (g *Guard) Converge(policy Policy, bindings []Binding) (changed bool, err e
 		b.each(g.mode, func(set nft.Set, e nft.Element) { elements[set.Name] = append(elements[set.Name], e) })
 	}
 	for i, set := range table.Sets {
-		table.Sets[i].Elements = append(set.Elements, elements[set.Name]...)
+		table.Sets[i].Elements = slices.Concat(set.Elements, elements[set.Name])
 	}
 	outcome, err := g.conn.Converge(table)
 	return outcome.Changed, err

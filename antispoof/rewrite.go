@@ -30,7 +30,7 @@ func rewriteChains() []nft.Chain {
 	return []nft.Chain{
 		{Name: "rewrite", Hook: nftables.ChainHookOutput, Priority: rewritePriority, Rules: slices.Concat(
 			// A new connection is not bound by what was noted of an old one with its ports.
-			perFamily(func(f *nft.Family, s familySets) []nft.Rule {
+			perFamily(func(_ *nft.Family, s familySets) []nft.Rule {
 				syn := nft.All(tcp, nft.TCPFlags.HasAny(nft.Byte(flagSYN)))
 				return rules(
 					nft.All(syn, s.forth.Has(), s.forth.Forget(), s.chosen.Forget(), s.given.Forget()),

@@ -61,13 +61,16 @@ func (a *Agent) tend(ctx context.Context) {
 func (a *Agent) look() (unsure []*holder) {
 	now, attempts := time.Now(), 0
 	for h := range a.restless {
-		if !h.idle.IsZero() || !a.showsLife(h) {
-			if h.idle.IsZero() || now.Sub(h.idle) >= a.cfg.Linger && h.attempt == nil {
+		switch {
+		case !h.idle.IsZero():
+			if now.Sub(h.idle) >= a.cfg.Linger && h.attempt == nil {
 				unsure = append(unsure, h)
 			}
-		} else if !h.wanting {
+		case !a.showsLife(h):
+			unsure = append(unsure, h)
+		case !h.wanting:
 			delete(a.restless, h)
-		} else if h.attempt == nil && now.After(h.retry) && attempts < attemptsPerTick {
+		case h.attempt == nil && now.After(h.retry) && attempts < attemptsPerTick:
 			a.attempt(h)
 			attempts++
 		}

@@ -37,8 +37,8 @@ type kernel struct {
 	// recorded is the last layout that was spooled for the controller.
 	recorded portblock.Layout
 
-	dirty, unsaved bool
-	saved, read    time.Time
+	dirty, poolsChanged, unsaved bool
+	saved, read                  time.Time
 	// gone addresses have connections of an ended lease. They are removed no
 	// sooner than nextForget.
 	gone       map[netip.Addr]bool
@@ -122,7 +122,7 @@ func (g *Gateway) follow(update mapsync.Update) (urgent bool) {
 	}
 	g.unsaved = g.unsaved || len(update.Leases) > 0
 	if update.Pools != nil {
-		g.dirty, g.unsaved, g.saved = true, true, time.Time{}
+		g.dirty, g.poolsChanged, g.unsaved, g.saved = true, true, true, time.Time{}
 	}
 	if !g.dirty && len(held) > 0 {
 		g.dirty = g.hold(held) != nil
@@ -184,6 +184,9 @@ func (g *Gateway) converge() error {
 		slog.Warn("repaired the gateway's tables, which something else had changed")
 	}
 	inside, noInside := findInside(g.cfg, view, g.uplinks)
+	if i := slices.IndexFunc(scope.Pools, func(p netip.Prefix) bool { return !routed(p, view) }); i >= 0 && inside == 0 && !g.cfg.OnLoginHost && g.poolsChanged {
+		slog.Warn("there is no route back to a pool: set inside in [gateway], or add a route", "pool", scope.Pools[i])
+	}
 	if err = errors.Join(err, setRoutes(planRoutes(inside, scope.Pools, view))); err == nil {
 		g.announce(view)
 	}
@@ -247,9 +250,10 @@ func (g *Gateway) flowScope(t translation) flowlog.Scope {
 // announce tells the controller which pools are in force, and which addresses the gateway has.
 func (g *Gateway) announce(view hostnet.View) {
 	beat := &mapsync.Heartbeat{Host: g.cfg.Name, Role: "gateway", Addresses: view.Reserved(), Cursor: g.replica.Cursor()}
-	if old := g.beat.Swap(beat); old == nil || old.Cursor != beat.Cursor && g.saved.IsZero() || !slices.Equal(old.Addresses, beat.Addresses) {
+	if old := g.beat.Swap(beat); old == nil || g.poolsChanged || !slices.Equal(old.Addresses, beat.Addresses) {
 		g.beatBell.Ring()
 	}
+	g.poolsChanged = false
 }
 
 func (g *Gateway) save() {

@@ -12,11 +12,11 @@ import (
 // Span is the numbers from First to Last.
 type Span[N uint16 | uint32] struct{ First, Last N }
 
-// The spans in use.
-type (
-	UIDs  = Span[uint32]
-	Ports = Span[uint16]
-)
+// UIDs is a span of user ids.
+type UIDs = Span[uint32]
+
+// Ports is a span of TCP or UDP ports.
+type Ports = Span[uint16]
 
 // One returns the span of n alone.
 func One[N uint16 | uint32](n N) Span[N] { return Span[N]{n, n} }

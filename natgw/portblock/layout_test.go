@@ -2,6 +2,7 @@ package portblock
 
 import (
 	"net/netip"
+	"slices"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -24,7 +25,7 @@ func TestEveryPortOfABlockNamesItsOwnerAndNoOther(t *testing.T) {
 			Ports: span.Ports{First: rapid.Uint16Range(1, 30_000).Draw(t, "first"), Last: 65_535}, Size: rapid.IntRange(1, 30_000).Draw(t, "size"),
 		}
 		grown := l
-		grown.Inside = append(l.Inside[:len(l.Inside):len(l.Inside)], ranges(11, 28)...)
+		grown.Inside = slices.Concat(l.Inside, ranges(11, 28))
 		var blocks int64
 		for private, block := range l.Blocks() {
 			blocks++

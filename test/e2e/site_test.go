@@ -55,6 +55,7 @@ func (c settings) section(name, lines string, defaults ...string) string {
 
 func (c settings) forAgent() string   { return c.section("agent", c.agent, `linger = "500ms"`) }
 func (c settings) forGateway() string { return c.section("gateway", c.gateway, `interval = "300ms"`) }
+
 func (c settings) forAll() string {
 	return c.top + "\n" + c.section("controller", c.controller) + c.forAgent() + c.forGateway()
 }

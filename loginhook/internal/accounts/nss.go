@@ -120,7 +120,7 @@ func readGroup(name *C.char, size C.size_t) (group, int) {
 	entry := (*C.struct_group)(C.malloc(C.sizeof_struct_group))
 	defer C.free(unsafe.Pointer(entry))
 	var result *C.struct_group
-	if status := C.getgrnam_r(name, entry, (*C.char)(buffer), size, &result); status != 0 {
+	if status := C.getgrnam_r(name, entry, (*C.char)(buffer), size, &result); status != 0 { //nolint:gocritic // it sees the code that cgo generates
 		return group{}, 1
 	}
 	if result == nil {

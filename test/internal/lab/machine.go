@@ -71,7 +71,7 @@ func NewMachine(t T, name string) *Machine {
 	m.boot()
 	t.Cleanup(func() {
 		m.halt()
-		_ = os.RemoveAll(filepath.Join(scratch(), m.id))
+		_ = os.RemoveAll(m.Disk())
 	})
 	return m
 }
@@ -79,7 +79,7 @@ func NewMachine(t T, name string) *Machine {
 func (m *Machine) boot() {
 	m.t.Helper()
 	m.init = exec.Command("sh", "-ec", bootScript)
-	m.init.Env = []string{"PATH=" + path, "NAME=" + m.Name, "ETC=" + lower("/etc"), "RAM=" + filepath.Join(scratch(), "ram", m.id), "DISK=" + filepath.Join(scratch(), m.id)}
+	m.init.Env = []string{"PATH=" + path, "NAME=" + m.Name, "ETC=" + lower("/etc"), "RAM=" + filepath.Join(scratch(), "ram", m.id), "DISK=" + m.Disk()}
 	m.init.SysProcAttr, m.init.Stderr = &syscall.SysProcAttr{Cloneflags: namespaces}, os.Stderr
 	out, err := m.init.StdoutPipe()
 	if err == nil {
@@ -114,6 +114,9 @@ func (m *Machine) check(err error) {
 func (m *Machine) Path(inside string) string {
 	return fmt.Sprintf("/proc/%d/root%s", m.init.Process.Pid, inside)
 }
+
+// Disk returns the folder that the machine has as /var/lib/multiip. It is on a real disk.
+func (m *Machine) Disk() string { return filepath.Join(scratch(), m.id) }
 
 // Write creates a file.
 func (m *Machine) Write(inside, content string) {

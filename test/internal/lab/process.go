@@ -12,7 +12,7 @@ import (
 )
 
 // patience is how long anything may take on a machine that is busy with other tests.
-const patience = 15 * time.Second
+const patience = 60 * time.Second
 
 // Process is a shell command on a machine.
 type Process struct {

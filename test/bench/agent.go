@@ -1,0 +1,170 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"os/exec"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/multiip/multiip/test/internal/lab"
+)
+
+const (
+	users    = 10_000
+	firstUID = 20_000
+	// sshLogins is how many more accounts there are, so that each ssh login takes a new lease.
+	sshLogins = 40
+)
+
+// logIn gives every user a lease and a process, as tmux would leave behind, and prints how long each lease took.
+func logIn() {
+	ask := func(op string, uid int) {
+		conn, err := net.Dial("unix", "/run/multiip/agent.sock")
+		if err != nil {
+			log.Fatal(err)
+		}
+		defer conn.Close()
+		fmt.Fprintf(conn, "multiip 1\nop %s\nuser u%d\nuid %[2]d\ntimeout 60000\n\n", op, uid)
+		if reply, _ := io.ReadAll(conn); op == "open" && (!strings.HasPrefix(string(reply), "env ") || strings.Contains(string(reply), "say ")) {
+			log.Fatalf("UID %d: %s", uid, reply)
+		}
+	}
+	for uid := firstUID; uid < firstUID+users; uid++ {
+		fmt.Println(int64(timed(func() { ask("open", uid) })))
+		sleep := exec.Command("/bin/sleep", "1d")
+		sleep.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: uint32(uid), Gid: 100}}
+		if err := sleep.Start(); err != nil {
+			log.Fatal(err)
+		}
+		_ = sleep.Process.Release()
+		ask("close", uid)
+	}
+}
+
+func (b *bench) host(name string) *lab.Machine {
+	host := lab.NewMachine(b, name)
+	outside := newSink(b, 1)
+	lab.Uplink(host, outside)
+	outside.Run("ip route add 10.77.0.0/16 via " + lab.Edge)
+	return host
+}
+
+func (b *bench) agent(ipv6 bool) {
+	pool, server, flag := "10.77.0.0/16", lab.Server, "-4"
+	if ipv6 {
+		pool, server, flag = lab.Pool6, lab.Server6, "-6"
+	}
+	bare, list, ours := b.host("bare"), b.host("list"), b.host("login")
+	var rules, passwd, shadow strings.Builder
+	for uid := firstUID; uid < firstUID+users+sshLogins; uid++ {
+		fmt.Fprintf(&rules, "rule add pref %d uidrange %d-%[2]d lookup main\n", 1+uid-firstUID, uid)
+		fmt.Fprintf(&passwd, "u%d:x:%[1]d:100::/tmp:/bin/sh\n", uid)
+		fmt.Fprintf(&shadow, "u%d:*:19000::::::\n", uid)
+	}
+	list.Write("/tmp/rules", rules.String())
+	list.Run("ip " + flag + " -batch /tmp/rules")
+	ours.Append("/etc/passwd", passwd.String())
+	ours.Append("/etc/shadow", shadow.String())
+	ours.Write("/etc/controller.toml", "[controller]")
+	ours.Start("exec multiip --config /etc/controller.toml run").Await("msg=ready")
+	ours.Run("multiip --config /etc/controller.toml pool add users " + pool)
+	agent := ours.Serve("[agent]\nlinger = \"1h\"\ntimeout = \"1m\"")
+
+	logins := ours.Start("exec lab-self log-in")
+	for !logins.Ended() {
+		time.Sleep(time.Second)
+	}
+	if result := logins.Finish(); result.Code != 0 {
+		b.Fatalf("%s", result.Stderr)
+	}
+	var leases []time.Duration
+	for line := range strings.FieldsSeq(logins.Finish().Stdout) {
+		if n, err := strconv.Atoi(line); err == nil {
+			leases = append(leases, time.Duration(n))
+		}
+	}
+	early, late := quantile(leases[50:150], median), quantile(leases[users-100:], median)
+	b.atMost("the 10,000th lease, to the 100th", ratio(late, early), 2, "x", against(late, early))
+
+	b.packetRates(bare, list, ours, server)
+	if ipv6 {
+		ours.Run("ip -6 route change default via 2001:db8:1::1 src " + lab.Edge6)
+		times := race(9, best, b.sendTime(bare, []uint32{0}, server, false), b.sendTime(ours, []uint32{0}, server, false))
+		b.atLeast("root, unconnected UDP, with src on the main table's route", ratio(times[0], times[1]), 0.6, against(times[1], times[0]))
+	}
+	b.sshLogin(ours)
+	b.upkeep(ours, agent, flag)
+}
+
+func (b *bench) packetRates(bare, list, ours *lab.Machine, server string) {
+	var spread []uint32
+	for uid := uint32(firstUID + 617); uid < firstUID+users; uid += 1249 {
+		spread = append(spread, uid)
+	}
+	for i, uids := range [][]uint32{spread, {0, 0, 0, 0}} {
+		who := []string{"users", "root"}[i]
+		report := func(what string, target float64, times []time.Duration) {
+			b.atLeast(who+", "+what+", to the bare rate", ratio(times[0], times[1]), target,
+				fmt.Sprintf("%s; a plain list: %.2gx", against(times[1], times[0]), ratio(times[0], times[2])))
+		}
+		send := func(connected bool) []time.Duration {
+			return race(15, best, b.sendTime(bare, uids, server, connected), b.sendTime(ours, uids, server, connected), b.sendTime(list, uids, server, connected))
+		}
+		report("unconnected UDP", 0.6, send(false))
+		report("connected UDP", 0.85, send(true))
+		report("bulk TCP", 0.9, race(15, median, b.bulkTime(bare, uids[3], "", server), b.bulkTime(ours, uids[3], "", server), b.bulkTime(list, uids[3], "", server)))
+	}
+}
+
+func (b *bench) sshLogin(host *lab.Machine) {
+	host.StartSSHD()
+	stack, uid := host.Read("/etc/pam.d/common-session"), firstUID+users
+	login := func(module string) func() time.Duration {
+		return func() time.Duration {
+			host.Write("/etc/pam.d/common-session", stack+module)
+			if module != "" {
+				defer func() { uid++ }()
+			}
+			return timed(func() {
+				if address := host.Run(lab.SSH(fmt.Sprint("u", uid), "127.0.0.1") + "'echo $MULTIIP_ADDRESS$MULTIIP_ADDRESS6'"); (address == "") != (module == "") {
+					b.Fatalf("a login with %q got the address %q", module, address)
+				}
+			})
+		}
+	}
+	times := race(sshLogins, median, login(""), login("session required pam_multiip.so\n"))
+	b.atMost("an ssh login with a new lease, to one without the module", ratio(times[1], times[0]), 1.1, "x", against(times[1], times[0]))
+}
+
+func (b *bench) upkeep(host *lab.Machine, agent *lab.Process, flag string) {
+	const idle = 30 * time.Second
+	time.Sleep(10 * time.Second)
+	before := cpuTime(agent.PID())
+	time.Sleep(idle)
+	b.atMost("the idle agent's share of a core", 100*ratio(cpuTime(agent.PID())-before, idle), 1, "%", "")
+
+	for _, damage := range [][2]string{
+		{"nft flush ruleset", "nft flush ruleset"},
+		{"one deleted rule", "ip " + flag + " rule del pref 32765"},
+		{"a link flap", "ip link set wan down; ip link set wan up; ip route add default via 198.51.100.1; ip addr add " + lab.Edge6 + "/64 dev wan; ip route add default via 2001:db8:1::1"},
+	} {
+		time.Sleep(2 * time.Second)
+		logged := strings.Count(agent.Output(), "repaired")
+		host.Run(damage[1])
+		took := timed(func() {
+			for strings.Count(agent.Output(), "repaired") == logged {
+				time.Sleep(20 * time.Millisecond)
+			}
+		})
+		b.atMost("repair after "+damage[0], took.Seconds(), 2, " s", "")
+	}
+	peak := peakMemory(agent)
+	agent.Stop(syscall.SIGKILL)
+	b.atMost("a restart, until ready", timed(func() { agent = host.Serve("") }).Seconds(), 5, " s", "")
+	b.atMost("the agent's peak memory", max(peak, peakMemory(agent)), 150, " MiB", "")
+}
