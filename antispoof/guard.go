@@ -29,6 +29,8 @@ const (
 type Policy struct {
 	Mode    Mode
 	Managed []span.UIDs
+	// Unleased has the host's own addresses. It only makes root's packets cheaper.
+	Unleased []netip.Addr
 	// Bypass is reached from the host's address.
 	Bypass []netip.Prefix
 	// HostPorts may be served on the host's address.

@@ -81,6 +81,11 @@ func policySets(p Policy) []nft.Set {
 	sets := []nft.Set{filled(managed, uids), borrowers, newcomers, filled(hostPorts, nft.Ports(p.HostPorts)), filled(udpPorts, nft.Ports(p.UDPPorts))}
 	for _, f := range nft.Families {
 		s := setsOf[f]
+		for _, addr := range p.Unleased { // root would be let through anyway, but later
+			if nft.FamilyOf(addr) == f {
+				s.own.Elements = append(s.own.Elements, nft.Element{Key: nft.Concat(nft.Native(0), nft.Addr(addr))})
+			}
+		}
 		sets = append(sets, s.own, s.sub, s.held, s.pinged, filled(s.bypass, f.Ranges(iprange.OfAll(p.Bypass))))
 		if p.Mode == Rewrite {
 			sets = append(sets, s.address, s.forth, s.back, s.chosen, s.given)

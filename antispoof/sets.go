@@ -25,6 +25,9 @@ var (
 	newcomers = nft.Set{Name: "newcomers", Key: fields(nft.UID), Dynamic: true, Size: maxOffenders, Timeout: 10 * time.Minute}
 )
 
+// maxLeases bounds a host's leases of one family. Given a bound, the kernel uses a faster hash table.
+const maxLeases = 90_000
+
 // familySets are the sets that each family has.
 type familySets struct {
 	// own and sub pair UIDs with their address; sub has ranges, and is slower.
@@ -48,9 +51,9 @@ func newFamilySets(f *nft.Family) familySets {
 		return nft.Set{Name: name + f.Suffix, Key: key, Value: value, Dynamic: true, Size: 1<<18 + 1024, Timeout: streamMemory}
 	}
 	return familySets{
-		own:     nft.Set{Name: "own" + f.Suffix, Key: fields(nft.UID, f.Source)},
+		own:     nft.Set{Name: "own" + f.Suffix, Key: fields(nft.UID, f.Source), Size: maxLeases},
 		sub:     nft.Set{Name: "sub" + f.Suffix, Key: fields(nft.UID, f.Source), Interval: true},
-		held:    nft.Set{Name: "held" + f.Suffix, Key: fields(f.Source)},
+		held:    nft.Set{Name: "held" + f.Suffix, Key: fields(f.Source), Size: maxLeases},
 		bypass:  nft.Set{Name: "bypass" + f.Suffix, Key: fields(f.Destination), Interval: true},
 		pinged:  nft.Set{Name: "pinged" + f.Suffix, Key: fields(f.Destination), Dynamic: true, Size: 1 << 16, Timeout: time.Minute},
 		address: nft.Set{Name: "address" + f.Suffix, Key: fields(nft.UID), Value: fields(f.Source), Interval: true},

@@ -133,6 +133,7 @@ func (a *Agent) freshen(ctx context.Context) {
 func (a *Agent) converge(guard, routes bool) error {
 	policy, before := a.policy.Snapshot(), a.accounts
 	expected := policy.SubUIDs != before.SubUIDs || policy.Version != before.Version
+	guard = guard || expected
 	if a.accounts = policy; policy.SubUIDs != before.SubUIDs {
 		a.rebindAll()
 		guard, routes = true, true
@@ -144,18 +145,20 @@ func (a *Agent) converge(guard, routes bool) error {
 	var guardChanged bool
 	var routeChanges int
 	var guardErr, routeErr error
-	if guard {
-		guardChanged, guardErr = a.guard.Converge(antispoof.Policy{
-			Mode: a.cfg.Mode, Managed: policy.Managed, Bypass: a.cfg.Bypass, HostPorts: a.cfg.HostPorts, UDPPorts: a.cfg.UDPPorts,
-		}, bindings)
-		a.guardStale = guardErr != nil
-	}
 	if routes {
 		routeChanges, routeErr = a.router.Converge(routeBindings)
-		if own := a.router.View().Reserved(); !slices.Equal(own, a.own) {
-			a.own = own
-			a.beatBell.Ring()
-		}
+	}
+	own := a.router.View().Reserved()
+	moved := !slices.Equal(own, a.own)
+	if a.own = own; moved {
+		a.beatBell.Ring()
+	}
+	if guard || moved {
+		guardChanged, guardErr = a.guard.Converge(antispoof.Policy{
+			Mode: a.cfg.Mode, Managed: policy.Managed, Bypass: a.cfg.Bypass, HostPorts: a.cfg.HostPorts, UDPPorts: a.cfg.UDPPorts,
+			Unleased: slices.DeleteFunc(slices.Clone(own), func(addr netip.Addr) bool { return a.bound[addr] != nil }),
+		}, bindings)
+		a.guardStale, guardChanged = guardErr != nil, guardChanged && guard
 	}
 	err := errors.Join(guardErr, routeErr)
 	if !expected && err == nil && (guardChanged || routeChanges > 0) {

@@ -140,7 +140,11 @@ func (b *builder) enter(f *nft.Family, pools nft.Set, in bool) []nft.Rule {
 	chain := b.sort(f, in)
 	var rules []nft.Rule
 	for _, uplink := range b.scope.Uplinks {
-		rules = append(rules, nft.All(link.Is(nft.Native(uint32(uplink))), f.Packets, pools.Covers(own), nft.Jump(chain)))
+		crosses := nft.All(link.Is(nft.Native(uint32(uplink))), f.Packets)
+		if len(b.rules) == 0 && f == nft.IPv4 { // with nothing to sort, one lookup counts a known address
+			rules = append(rules, nft.All(crosses, counters{b.current.Tag, DefaultClass, f, in}.set(false).Has(), nft.Accept))
+		}
+		rules = append(rules, nft.All(crosses, pools.Covers(own), nft.Goto(chain)))
 	}
 	return rules
 }
@@ -149,7 +153,7 @@ func (b *builder) enter(f *nft.Family, pools nft.Set, in bool) []nft.Rule {
 func (b *builder) sort(f *nft.Family, in bool) string {
 	var rules []nft.Rule
 	if f == nft.IPv6 { // neighbour discovery is the link's traffic, not the user's
-		rules = append(rules, nft.All(nft.NeighbourDiscovery, nft.Return))
+		rules = append(rules, nft.All(nft.NeighbourDiscovery, nft.Accept))
 	}
 	for i, class := range b.rules {
 		for _, match := range b.matches(i, class, f, in) {
@@ -227,7 +231,7 @@ func (b *builder) count(c counters) []nft.Rule {
 	}
 	ways = append(ways, set.By(set.Key[0].Masked(strays(f))).Update())
 	for i, way := range ways {
-		ways[i] = nft.All(f.Packets, way, nft.Return)
+		ways[i] = nft.All(f.Packets, way, nft.Accept)
 	}
 	return ways
 }

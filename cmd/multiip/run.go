@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"runtime/debug"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
@@ -53,6 +54,8 @@ func (runCmd) Run(ctx context.Context, e *env, cfg *config.Config) error {
 		}
 		defer c.Close()
 		roles = append(roles, role{health.Role{Name: "controller", Ready: c.Ready, Figures: func() []health.Figure { return controllerFigures(c) }}, c.Run})
+	} else if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(40) // the other roles allocate in rare bursts, where memory matters more than time
 	}
 	return runAll(ctx, cfg, roles)
 }

@@ -38,10 +38,10 @@ type Set struct {
 	// RangeValue makes each value a range: the Value fields twice, first and last.
 	RangeValue bool
 
-	// A Dynamic set is filled by packets, up to Size. Its Elements only seed it
-	// when it is created.
+	// Size, unless it is 0, bounds the elements.
+	Size uint32
+	// A Dynamic set is filled by packets. Its Elements only seed it when it is created.
 	Dynamic bool
-	Size    uint32
 	Counter bool
 	Timeout time.Duration
 

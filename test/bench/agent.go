@@ -46,12 +46,9 @@ func logIn() {
 	}
 }
 
-func (b *bench) host(name string) *lab.Machine {
-	host := lab.NewMachine(b, name)
-	outside := newSink(b, 1)
-	lab.Uplink(host, outside)
-	outside.Run("ip route add 10.77.0.0/16 via " + lab.Edge)
-	return host
+func (b *bench) host(name string) host {
+	m := lab.NewMachine(b, name)
+	return host{m, b.uplink(m, 1)}
 }
 
 func (b *bench) agent(ipv6 bool) {
@@ -59,7 +56,8 @@ func (b *bench) agent(ipv6 bool) {
 	if ipv6 {
 		pool, server, flag = lab.Pool6, lab.Server6, "-6"
 	}
-	bare, list, ours := b.host("bare"), b.host("list"), b.host("login")
+	bare, list, tracked, ours := b.host("bare"), b.host("list"), b.host("conntrack"), b.host("login")
+	tracked.Run("nft 'add table inet t; add chain inet t in { type filter hook input priority 0; }; add rule inet t in ct state established accept'")
 	var rules, passwd, shadow strings.Builder
 	for uid := firstUID; uid < firstUID+users+sshLogins; uid++ {
 		fmt.Fprintf(&rules, "rule add pref %d uidrange %d-%[2]d lookup main\n", 1+uid-firstUID, uid)
@@ -91,33 +89,35 @@ func (b *bench) agent(ipv6 bool) {
 	early, late := quantile(leases[50:150], median), quantile(leases[users-100:], median)
 	b.atMost("the 10,000th lease, to the 100th", ratio(late, early), 2, "x", against(late, early))
 
-	b.packetRates(bare, list, ours, server)
+	b.packetRates([]host{bare, ours, list, tracked}, server)
 	if ipv6 {
 		ours.Run("ip -6 route change default via 2001:db8:1::1 src " + lab.Edge6)
 		times := race(9, best, b.sendTime(bare, []uint32{0}, server, false), b.sendTime(ours, []uint32{0}, server, false))
 		b.atLeast("root, unconnected UDP, with src on the main table's route", ratio(times[0], times[1]), 0.6, against(times[1], times[0]))
 	}
-	b.sshLogin(ours)
-	b.upkeep(ours, agent, flag)
+	b.sshLogin(ours.Machine)
+	b.upkeep(ours.Machine, agent, flag)
 }
 
-func (b *bench) packetRates(bare, list, ours *lab.Machine, server string) {
+// packetRates compares a bare machine, ours, one with a plain list of rules, and one with conntrack alone.
+func (b *bench) packetRates(machines []host, server string) {
 	var spread []uint32
-	for uid := uint32(firstUID + 617); uid < firstUID+users; uid += 1249 {
+	for uid := uint32(firstUID + users/16); uid < firstUID+users; uid += users/8 + 1 {
 		spread = append(spread, uid)
 	}
 	for i, uids := range [][]uint32{spread, {0, 0, 0, 0}} {
-		who := []string{"users", "root"}[i]
-		report := func(what string, target float64, times []time.Duration) {
-			b.atLeast(who+", "+what+", to the bare rate", ratio(times[0], times[1]), target,
-				fmt.Sprintf("%s; a plain list: %.2gx", against(times[1], times[0]), ratio(times[0], times[2])))
+		compare := func(what string, target float64, measure func(host) func() time.Duration) {
+			var contestants []func() time.Duration
+			for _, m := range machines {
+				contestants = append(contestants, measure(m))
+			}
+			times := race(31, best, contestants...)
+			b.atLeast([]string{"users", "root"}[i]+", "+what+", to the bare rate", ratio(times[0], times[1]), target,
+				fmt.Sprintf("%s; a plain list %.2gx, conntrack alone %.2gx", against(times[1], times[0]), ratio(times[0], times[2]), ratio(times[0], times[3])))
 		}
-		send := func(connected bool) []time.Duration {
-			return race(15, best, b.sendTime(bare, uids, server, connected), b.sendTime(ours, uids, server, connected), b.sendTime(list, uids, server, connected))
-		}
-		report("unconnected UDP", 0.6, send(false))
-		report("connected UDP", 0.85, send(true))
-		report("bulk TCP", 0.9, race(15, median, b.bulkTime(bare, uids[3], "", server), b.bulkTime(ours, uids[3], "", server), b.bulkTime(list, uids[3], "", server)))
+		compare("unconnected UDP", 0.6, func(m host) func() time.Duration { return b.sendTime(m, uids, server, false) })
+		compare("connected UDP", 0.85, func(m host) func() time.Duration { return b.sendTime(m, uids, server, true) })
+		compare("bulk TCP", 0.9, func(m host) func() time.Duration { return b.bulkTime(m, uids[3], "", server) })
 	}
 }
 

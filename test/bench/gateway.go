@@ -2,7 +2,9 @@ package main
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
+	"net"
 	"os"
 	"strconv"
 	"strings"
@@ -27,15 +29,16 @@ const (
 // path is a host that has every address of the pool, behind a router.
 type path struct {
 	*bench
-	host, router *lab.Machine
-	socket       int
-	sent         int64
+	host   host
+	router *lab.Machine
+	socket int
+	sent   int64
 }
 
 func (b *bench) newPath(name string) *path {
-	p := &path{bench: b, host: lab.NewMachine(b, name+"-host"), router: lab.NewMachine(b, name)}
-	lab.Uplink(p.router, newSink(b, sinkPorts))
-	lab.Link(p.host, "eth0", p.router, "lan")
+	p := &path{bench: b, router: lab.NewMachine(b, name)}
+	p.host = host{lab.NewMachine(b, name+"-host"), b.uplink(p.router, sinkPorts)}
+	lab.Link(p.host.Machine, "eth0", p.router, "lan")
 	p.host.Run("ip addr add 192.168.7.10/24 dev eth0; ip route add default via " + lab.Inside + "; ip route add local 10.77.0.0/16 dev lo; ping -c 1 -W 0.1 " + lab.Inside + " || true")
 	p.router.Run("ip addr add " + lab.Inside + "/24 dev lan; ip route add 10.77.0.0/16 via 192.168.7.10; echo 1 >/proc/sys/net/ipv4/ip_forward; ping -c 1 192.168.7.10; ping -c 1 " + lab.Server)
 	p.host.Run("ping -c 1 " + lab.Inside)
@@ -79,21 +82,47 @@ func (b *bench) gateway() {
 	plain.round()
 	times := race(25, best, plain.round, ours.round)
 	b.atLeast("forwarding 64-byte UDP, to a plain masquerade", ratio(times[0], times[1]), 0.85, against(times[1], times[0]))
+	times = race(101, best, b.bulkTime(plain.host, 0, "10.77.0.1", lab.Server), b.bulkTime(ours.host, 0, "10.77.0.1", lab.Server))
+	b.atLeast("forwarding bulk TCP, to a plain masquerade", ratio(times[0], times[1]), 0.95, against(times[1], times[0]))
 
 	b.note("1,300,000 packets from 65,000 addresses", "CPU outside the kernel's packet path, and error")
-	ours.compare("multiip", daemon, func() (bytes int64) {
+	counted := func() (bytes int64) {
 		ours.awaitReading()
 		for _, counts := range lab.JSON[meter.Counts](ours.router, "usage --by pool") {
 			bytes += counts.BytesOut
 		}
 		return bytes
-	})
+	}
+	earlier := counted()
+	ours.compare("multiip", daemon, func() int64 { return counted() - earlier })
 	plain.pmacct()
 	plain.softflowd()
 
-	times = race(41, median, b.bulkTime(plain.host, 0, "10.77.0.1", lab.Server), b.bulkTime(ours.host, 0, "10.77.0.1", lab.Server))
-	b.atLeast("forwarding bulk TCP, to a plain masquerade", ratio(times[0], times[1]), 0.95, against(times[1], times[0]))
 	b.atMost("the gateway's peak memory", peakMemory(daemon), 200, " MiB", "")
+	times = race(5, median, plain.connectTime, ours.connectTime)
+	b.note("one user's new TCP connections, to a plain masquerade", "%.3gx, %s", ratio(times[0], times[1]), against(times[1], times[0]))
+}
+
+// connectTime returns the time to open and close a connection. In all, there are more than the limit allows at once.
+func (p *path) connectTime() time.Duration {
+	const n = 5000
+	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: nth(1).AsSlice()}, Timeout: 30 * time.Second}
+	return timed(func() {
+		p.host.Do(func() error {
+			for range n {
+				conn, err := dialer.Dial("tcp", lab.At(lab.Server, sinkPort))
+				if err != nil {
+					return err
+				}
+				far, err := p.host.sink.Accept()
+				if err = errors.Join(err, conn.(*net.TCPConn).SetLinger(0), conn.Close()); err != nil {
+					return err
+				}
+				_ = far.Close()
+			}
+			return nil
+		})
+	}) / n
 }
 
 func (p *path) readingTime() time.Duration {
@@ -118,9 +147,10 @@ func (p *path) awaitReading() time.Duration {
 	}
 }
 
-// compare sends the same traffic past a meter, and reports how it did. Counted returns all that it has counted of the path's traffic.
+// compare sends the same traffic past a meter, and reports how it did. Counted returns the bytes that it has counted.
 func (p *path) compare(name string, process *lab.Process, counted func() int64) {
 	began, before := time.Now(), cpuTime(process.PID())
+	p.sent = 0
 	var rounds []time.Duration
 	for range 20 {
 		rounds = append(rounds, p.round())
@@ -136,7 +166,6 @@ func (p *path) pmacct() {
 		"print_output: csv\nprint_output_file: /tmp/pmacct.csv\nprint_output_file_append: true\n")
 	process := p.router.Start("exec pmacctd -f /tmp/pmacct.conf").Await("link type is")
 	time.Sleep(2 * time.Second)
-	p.sent = 0
 	p.compare("pmacctd", process, func() (bytes int64) {
 		process.Stop(syscall.SIGINT)
 		for line := range strings.Lines(p.router.Read("/tmp/pmacct.csv")) {
@@ -167,7 +196,6 @@ func (p *path) softflowd() {
 	}()
 	process := p.router.Start("exec softflowd -d -i lan -v 5 -m 131072 -B 67108864 -n 127.0.0.1:2055 -c /tmp/softflowd src net 10.77.0.0/16")
 	time.Sleep(2 * time.Second)
-	p.sent = 0
 	p.compare("softflowd", process, func() int64 {
 		p.router.Run("softflowctl -c /tmp/softflowd shutdown")
 		process.Finish()

@@ -14,19 +14,25 @@ import (
 const (
 	sinkPort    = 9
 	payloadSize = 64
-	bulkBytes   = 256 << 20
+	bulkBytes   = 64 << 20
 )
 
-// newSink returns an outside that takes datagrams on some ports and never reads them, and discards streams.
-func newSink(b *bench, ports int) *lab.Machine {
+// uplink connects a machine to an outside that takes datagrams on some ports and
+// never reads them, and returns where that outside takes streams.
+func (b *bench) uplink(edge *lab.Machine, ports int) net.Listener {
 	outside := lab.NewOutside(b)
+	lab.Uplink(edge, outside)
+	outside.Run("ip route add 10.77.0.0/16 via " + lab.Edge)
 	for port := range ports {
 		outside.ListenUDP(0, lab.At("", sinkPort+port))
 	}
-	outside.ServeTCP(0, lab.At("", sinkPort), func(conn net.Conn) {
-		_, _ = io.CopyBuffer(struct{ io.Writer }{io.Discard}, struct{ io.Reader }{conn}, make([]byte, 1<<20))
-	})
-	return outside
+	return outside.Listen(0, lab.At("", sinkPort))
+}
+
+// host is a machine that sends, and the far end of its streams.
+type host struct {
+	*lab.Machine
+	sink net.Listener
 }
 
 func sockaddr(server string, port int) (int, unix.Sockaddr) {
@@ -38,7 +44,7 @@ func sockaddr(server string, port int) (int, unix.Sockaddr) {
 }
 
 // sendTime returns the time of one datagram, on average over some users. On veth that includes its delivery.
-func (b *bench) sendTime(m *lab.Machine, uids []uint32, server string, connected bool) func() time.Duration {
+func (b *bench) sendTime(m host, uids []uint32, server string, connected bool) func() time.Duration {
 	const budget, batch = 10 * time.Millisecond, 20
 	return func() (total time.Duration) {
 		for _, uid := range uids {
@@ -64,16 +70,23 @@ func (b *bench) sendTime(m *lab.Machine, uids []uint32, server string, connected
 	}
 }
 
-// bulkTime returns the time of one large upload.
-func (b *bench) bulkTime(m *lab.Machine, uid uint32, source, server string) func() time.Duration {
-	chunk := make([]byte, 1<<20)
+// bulkTime returns the time of one large upload. One goroutine sends and receives
+// in turn, so that the time is the work done, and not where the scheduler put the two ends.
+func (b *bench) bulkTime(h host, uid uint32, source, server string) func() time.Duration {
+	chunk := make([]byte, 128<<10)
 	return func() time.Duration {
-		conn, err := m.Dial(uid, "tcp", source, lab.At(server, sinkPort))
+		conn, err := h.Dial(uid, "tcp", source, lab.At(server, sinkPort))
 		b.check(err)
 		defer conn.Close()
+		b.check(conn.(*net.TCPConn).SetWriteBuffer(2 * len(chunk)))
+		far, err := h.sink.Accept()
+		b.check(err)
+		defer far.Close()
 		return timed(func() {
 			for range bulkBytes / len(chunk) {
 				_, err := conn.Write(chunk)
+				b.check(err)
+				_, err = io.ReadFull(far, chunk)
 				b.check(err)
 			}
 		})

@@ -71,6 +71,10 @@ func Open(path string) (*Client, error) {
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, statefile.ErrDamaged) {
 		leases, err = map[netip.Addr]lease{}, nil
 	}
+	for addr, l := range leases { // each may have been in use until now
+		l.Used = time.Now().Add(time.Second)
+		leases[addr] = l
+	}
 	return &Client{path: path, turn: make(chan struct{}, 1), leases: leases}, err
 }
 
