@@ -128,6 +128,14 @@ func (a *Agent) freshen(ctx context.Context) {
 	if a.rested = time.Now().Add(min(time.Since(began), time.Second)); due {
 		a.audited = began
 	}
+	// The guard would keep root from an address that the host has been given since it was leased.
+	for _, addr := range a.own {
+		if h := a.bound[addr]; h != nil && addr.Is4() {
+			slog.Warn("a leased address now belongs to the host or its router", "user", h.Name, "address", addr)
+			a.revoke(h, addr)
+			a.guardStale = true
+		}
+	}
 }
 
 func (a *Agent) converge(guard, routes bool) error {

@@ -28,7 +28,7 @@ const setSize = 1<<20 + 4096
 // Scope says what a meter counts: the packets of the pools' addresses that cross an uplink.
 type Scope struct {
 	Uplinks []int
-	Pools   []netip.Prefix
+	Pools   []iprange.Range
 	// Held lists the IPv6 addresses that are leased. An IPv6 pool is too large
 	// to give a counter to every address that a scan tries.
 	Held []netip.Addr
@@ -116,7 +116,7 @@ func describe(scope Scope, rules RuleSet, generations []*generation) nft.Table {
 
 	var out, in []nft.Rule
 	for _, f := range nft.Families {
-		pools := nft.Set{Name: "pools" + f.Suffix, Key: []nft.Field{f.Source}, Interval: true, Elements: f.Ranges(iprange.OfAll(scope.Pools))}
+		pools := nft.Set{Name: "pools" + f.Suffix, Key: []nft.Field{f.Source}, Interval: true, Elements: f.Ranges(scope.Pools)}
 		b.Sets = append(b.Sets, pools)
 		if len(pools.Elements) > 0 {
 			out, in = append(out, b.enter(f, pools, false)...), append(in, b.enter(f, pools, true)...)
@@ -140,11 +140,11 @@ func (b *builder) enter(f *nft.Family, pools nft.Set, in bool) []nft.Rule {
 	chain := b.sort(f, in)
 	var rules []nft.Rule
 	for _, uplink := range b.scope.Uplinks {
-		crosses := nft.All(link.Is(nft.Native(uint32(uplink))), f.Packets)
-		if len(b.rules) == 0 && f == nft.IPv4 { // with nothing to sort, one lookup counts a known address
+		crosses := nft.All(link.Is(nft.Native(uint32(uplink))), f.Packets, pools.Covers(own))
+		if len(b.rules) == 0 && f == nft.IPv4 { // with nothing to sort, a known address needs no other chain
 			rules = append(rules, nft.All(crosses, counters{b.current.Tag, DefaultClass, f, in}.set(false).Has(), nft.Accept))
 		}
-		rules = append(rules, nft.All(crosses, pools.Covers(own), nft.Goto(chain)))
+		rules = append(rules, nft.All(crosses, nft.Goto(chain)))
 	}
 	return rules
 }

@@ -45,7 +45,7 @@ func planTranslation(cfg Config, pools []ipam.Pool, view hostnet.View, uplinks [
 		if !pool.NAT {
 			continue
 		}
-		t.private = append(t.private, pool.Prefix)
+		t.private = append(t.private, view.Others([]netip.Prefix{pool.Prefix})...)
 		if cfg.PortBlock > 0 && pool.Prefix.Addr().Is4() {
 			t.layout.Inside = append(t.layout.Inside, iprange.Hosts(pool.Prefix))
 		}
@@ -64,7 +64,7 @@ func planTranslation(cfg Config, pools []ipam.Pool, view hostnet.View, uplinks [
 }
 
 // planForwards gives each forward the address of its user's newest translated lease.
-func planForwards(forwards []Forward, leases []ipam.Lease, private []netip.Prefix) []forwarding {
+func planForwards(forwards []Forward, leases []ipam.Lease, private []iprange.Range) []forwarding {
 	var active []forwarding
 	for _, fw := range forwards {
 		var newest ipam.Lease
@@ -84,8 +84,8 @@ func (fw Forward) serves(lease ipam.Lease) bool {
 	return lease.User == fw.User && lease.Address.Is4() && (fw.Host == "" || fw.Host == lease.Host)
 }
 
-func inAny(prefixes []netip.Prefix, addr netip.Addr) bool {
-	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(addr) })
+func inAny(ranges []iprange.Range, addr netip.Addr) bool {
+	return slices.ContainsFunc(ranges, func(r iprange.Range) bool { return r.Contains(addr) })
 }
 
 func prefixesOf(pools []ipam.Pool) []netip.Prefix {

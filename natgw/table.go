@@ -29,7 +29,8 @@ const (
 // translation is everything that the NAT table depends on.
 type translation struct {
 	uplinks []int
-	private []netip.Prefix
+	// private leaves out the gateway's own addresses, so a pool cannot cut it off.
+	private []iprange.Range
 	layout  portblock.Layout
 	// masquerade says that the public addresses are the uplinks' own.
 	masquerade     bool
@@ -55,7 +56,7 @@ func (t translation) describe() nft.Table {
 	screen, inbound := []nft.Rule{nft.All(nft.Translated, nft.Accept)}, []nft.Rule{nft.All(nft.Translated, nft.Accept)}
 	var snat []nft.Rule
 	for _, f := range nft.Families {
-		private := nft.Set{Name: "private" + f.Suffix, Key: []nft.Field{f.Source}, Interval: true, Elements: f.Ranges(iprange.OfAll(t.private))}
+		private := nft.Set{Name: "private" + f.Suffix, Key: []nft.Field{f.Source}, Interval: true, Elements: f.Ranges(t.private)}
 		if len(private.Elements) == 0 {
 			continue
 		}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/multiip/multiip/internal/conns"
 	"github.com/multiip/multiip/internal/hostnet"
+	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/nft"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
@@ -33,6 +34,7 @@ const (
 type kernel struct {
 	nat     *nft.Conn
 	watch   *hostnet.Watch
+	view    hostnet.View
 	uplinks []int
 	// recorded is the last layout that was spooled for the controller.
 	recorded portblock.Layout
@@ -144,7 +146,7 @@ func (g *Gateway) hold(was map[netip.Addr]bool) error {
 }
 
 func (g *Gateway) scope() meter.Scope {
-	return meter.Scope{Uplinks: g.uplinks, Pools: prefixesOf(g.replica.Pools()), Held: addresses(g.replica.Select(func(l ipam.Lease) bool { return l.Address.Is6() }))}
+	return meter.Scope{Uplinks: g.uplinks, Pools: g.view.Others(prefixesOf(g.replica.Pools())), Held: addresses(g.replica.Select(func(l ipam.Lease) bool { return l.Address.Is6() }))}
 }
 
 func addresses(leases []ipam.Lease) []netip.Addr {
@@ -160,6 +162,7 @@ func (g *Gateway) converge() error {
 	if err != nil {
 		return err
 	}
+	g.view = view
 	// While a link is down its default route is gone, and its rules must stay.
 	uplinks, noUplink := findUplinks(g.cfg.Uplinks, view)
 	if len(uplinks) > 0 {
@@ -173,8 +176,7 @@ func (g *Gateway) converge() error {
 	}), t.private)
 	g.flows.SetScope(g.flowScope(t))
 
-	scope := g.scope()
-	recounted, err := g.meter.Converge(scope) // first, so that nothing is translated uncounted
+	recounted, err := g.meter.Converge(g.scope()) // first, so that nothing is translated uncounted
 	if err != nil {
 		return err
 	}
@@ -183,11 +185,12 @@ func (g *Gateway) converge() error {
 		g.repairs.Add(1)
 		slog.Warn("repaired the gateway's tables, which something else had changed")
 	}
+	pools := prefixesOf(g.replica.Pools())
 	inside, noInside := findInside(g.cfg, view, g.uplinks)
-	if i := slices.IndexFunc(scope.Pools, func(p netip.Prefix) bool { return !routed(p, view) }); i >= 0 && inside == 0 && !g.cfg.OnLoginHost && g.poolsChanged {
-		slog.Warn("there is no route back to a pool: set inside in [gateway], or add a route", "pool", scope.Pools[i])
+	if i := slices.IndexFunc(pools, func(p netip.Prefix) bool { return !routed(p, view) }); i >= 0 && inside == 0 && !g.cfg.OnLoginHost && g.poolsChanged {
+		slog.Warn("there is no route back to a pool: set inside in [gateway], or add a route", "pool", pools[i])
 	}
-	if err = errors.Join(err, setRoutes(planRoutes(inside, scope.Pools, view))); err == nil {
+	if err = errors.Join(err, setRoutes(planRoutes(inside, pools, view))); err == nil {
 		g.announce(view)
 	}
 	return cmp.Or(err, noUplink, noInside)
@@ -237,7 +240,7 @@ func (t translation) strands(c conns.Conn, old portblock.Layout) bool {
 func (g *Gateway) flowScope(t translation) flowlog.Scope {
 	scope := flowlog.Scope{Pools: prefixesOf(g.replica.Pools()), Detail: g.cfg.Flows, Destinations: g.cfg.LogDestinations}
 	blocksSuffice := t.layout.Size > 0 && t.layout.Shortfall() == 0 && len(g.cfg.Forwards) == 0 &&
-		!slices.ContainsFunc(t.private, func(p netip.Prefix) bool { return p.Addr().Is6() })
+		!slices.ContainsFunc(t.private, func(r iprange.Range) bool { return r.First.Is6() })
 	if g.cfg.NATLog && len(t.private) > 0 && (!blocksSuffice || g.cfg.LogDestinations) {
 		scope.Logged = func(private netip.Addr, public netip.AddrPort) bool {
 			owner, _ := t.layout.Owner(public)

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/multiip/multiip/api"
 	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/sheet"
@@ -84,7 +86,8 @@ func reservation(user, host, address string) (ipam.Reservation, error) {
 	if err != nil || !prefix.IsSingleIP() {
 		_, err = iprange.ParseAddr(address)
 	}
-	return ipam.Reservation{User: user, Host: strings.ToLower(host), Address: prefix.Addr()}, err
+	// macOS saves an accent apart from its letter, and no login would match that name.
+	return ipam.Reservation{User: norm.NFC.String(user), Host: strings.ToLower(host), Address: prefix.Addr()}, err
 }
 
 type leaseReleaseCmd struct {

@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -68,11 +69,11 @@ func main() {
 	context.AfterFunc(ctx, stop) // a second signal kills
 	command.BindTo(ctx, (*context.Context)(nil))
 	e := &env{path: cli.Config, json: cli.JSON}
-	if err := errors.Join(command.BindSingletonProvider(e.config), command.BindSingletonProvider(connect)); err != nil {
+	if err := errors.Join(command.BindSingletonProvider(e.config), command.BindSingletonProvider(e.client)); err != nil {
 		panic(err)
 	}
 	if err := command.Run(e); err != nil {
-		fmt.Fprintf(os.Stderr, "multiip: %v\n", err)
+		fmt.Fprintf(os.Stderr, "multiip: %v\n", cmp.Or(e.failure, err))
 		os.Exit(1)
 	}
 }
@@ -82,9 +83,20 @@ func main() {
 type env struct {
 	path string
 	json bool
+	// failure is why the config or the client could not be made. The command
+	// parser would put the name of a Go type before it.
+	failure error
 }
 
-func (e *env) config() (*config.Config, error) { return config.Load(e.path) }
+func (e *env) config() (cfg *config.Config, _ error) {
+	cfg, e.failure = config.Load(e.path)
+	return cfg, e.failure
+}
+
+func (e *env) client(cfg *config.Config) (client *api.Client, _ error) {
+	client, e.failure = connect(cfg)
+	return client, e.failure
+}
 
 var credentialFormat = statefile.Format[api.Credential]{Version: 1}
 

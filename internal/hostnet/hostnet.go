@@ -123,6 +123,15 @@ func (v View) Reserved() []netip.Addr {
 	return slices.Compact(addrs)
 }
 
+// Others returns the addresses of prefixes that are not the machine's own.
+func (v View) Others(prefixes []netip.Prefix) []iprange.Range {
+	var own []iprange.Range
+	for _, addr := range v.Addrs {
+		own = append(own, iprange.One(Addr(addr.IP)))
+	}
+	return iprange.Subtract(iprange.OfAll(prefixes), own)
+}
+
 // Uplinks returns the indexes of the interfaces that have a default route, sorted.
 func (v View) Uplinks() []int {
 	var links []int

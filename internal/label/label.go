@@ -10,14 +10,17 @@ import (
 	"github.com/multiip/multiip/internal/fault"
 )
 
-const maxUser = 256
+const (
+	maxName = 253
+	maxUser = 256
+)
 
-var plain = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,252}$`)
+var plain = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
 
 // Check accepts the name of a pool, host, meter or class. What says which it is.
 func Check(what, name string) error {
-	if !plain.MatchString(name) {
-		return fault.Invalid.Errorf("%s name %.64q must be 1 to 253 letters, digits, dots, dashes or underscores, starting with a letter or digit", what, name)
+	if len(name) > maxName || !plain.MatchString(name) {
+		return fault.Invalid.Errorf("%s name %.64q must be 1 to %d letters, digits, dots, dashes or underscores, starting with a letter or digit", what, name, maxName)
 	}
 	return nil
 }

@@ -44,7 +44,7 @@ func Decode(raw []byte) (text string, guessed bool, err error) {
 	enc := detect(raw)
 	decoded, err := enc.NewDecoder().Bytes(raw)
 	if err != nil || bytes.ContainsRune(decoded, 0) {
-		return "", false, errors.New("not a text file: save it as UTF-8 text")
+		return "", false, errors.New("it has NUL bytes, so it is not text: save it as UTF-8 text")
 	}
 	text = strings.TrimRight(strings.TrimLeft(string(decoded), "\ufeff"), "\x1a")
 	return lineEnds.Replace(text), enc == charmap.Windows1252, nil
@@ -52,8 +52,12 @@ func Decode(raw []byte) (text string, guessed bool, err error) {
 
 func detect(raw []byte) encoding.Encoding {
 	starts := func(mark string) bool { return bytes.HasPrefix(raw, []byte(mark)) }
-	// Without a mark, UTF-16 shows in the zero half of its first ASCII character.
-	zero := bytes.IndexByte(raw[:min(len(raw), 256)], 0)
+	// Without a mark, UTF-16 shows in the zero halves of its many ASCII characters.
+	start := raw[:min(len(raw), 256)]
+	zero := bytes.IndexByte(start, 0)
+	if bytes.Count(start, []byte{0}) < len(start)/8 {
+		zero = -1
+	}
 	switch {
 	case starts("\xff\xfe\x00\x00"):
 		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)

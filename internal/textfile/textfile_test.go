@@ -26,8 +26,10 @@ func TestEveryEncodingGivesTheSameText(t *testing.T) {
 			}
 		}
 	}
-	if _, _, err := Decode([]byte("PK\x03\x04\x14\x00\x00\x00\x00\x00")); err == nil {
-		t.Error("a zip file is taken for text")
+	for _, raw := range []string{"PK\x03\x04\x14\x00\x00\x00\x00\x00", "user,host,address\nan\x00n,pc1,10.0.0.1\n"} {
+		if _, _, err := Decode([]byte(raw)); err == nil {
+			t.Errorf("%q is taken for text", raw)
+		}
 	}
 }
 

@@ -117,12 +117,29 @@ func TestMachinesAddressesAreNeverLeased(t *testing.T) {
 	contains(s, s.host.Session("carol").Output(), "pool pool0 is full")
 }
 
+func TestNoPoolLocksTheAdminOut(t *testing.T) {
+	s := single(t, settings{}, "198.51.100.0/24 --nat")
+	s.host.ServeTCP(root, ":22", lab.EchoTCP)
+	must(s.outside.Seen(root, "tcp", "", lab.Edge+":22"))(t)
+
+	taken := s.host.Session("alice").Address()
+	s.host.Run("ip addr add " + taken + "/24 dev wan")
+	await(t, "her next address", "198.51.100.4", func() string { return s.host.Session("alice").Address() })
+	lab.Eventually(t, func() error {
+		_, err := s.outside.Seen(root, "tcp", "", taken+":22")
+		return err
+	})
+	s.awaitUsage("--user alice", map[string]counts{"alice": s.exchange(s.host, alice, echo, 1, 100)})
+}
+
 func TestBadInputGetsOneClearLine(t *testing.T) {
 	s := unstarted(t)
 	refuses(t, s.host, "multiip run", "no config", "multiip init")
 	before := kernelState(s.host)
 	s.host.Write(lab.ConfigPath, "[controller]\n\n[agent]\nlinger = \"soon\"\n")
-	refuses(t, s.host, "multiip run", lab.ConfigPath+":4: agent.linger")
+	for _, command := range []string{"run", "lease list"} {
+		refuses(t, s.host, "multiip "+command, "multiip: "+lab.ConfigPath+":4: agent.linger")
+	}
 	equal(t, "what a bad config started", kernelState(s.host)+s.host.Run("ls /var/lib/multiip"), before)
 
 	s.host.Write(lab.ConfigPath, settings{}.forAll())

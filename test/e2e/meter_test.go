@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"net"
 	"net/netip"
 	"strings"
 	"syscall"
@@ -230,15 +231,15 @@ func TestFlowDetailGoesFirstUnderOverload(t *testing.T) {
 	await(t, "top talkers", []flow{{Name: "bob", counts: large}, {Name: "alice", counts: small}}, func() []flow { return lab.JSON[flow](s.gateway, "flows top") })
 
 	// More connections than the kernel will queue events for, while the gateway cannot read any.
-	const flood = 30_000
+	const flood, hers = 30_000, 500
 	s.outside.Run("nft 'add table ip sink; add chain ip sink in { type filter hook input priority 0; }; add rule ip sink in udp dport != 7 drop'")
 	meter.Signal(syscall.SIGSTOP)
-	conn := s.host.ListenUDP(alice, ":0")
-	for port := range flood {
-		must(conn.WriteToUDPAddrPort(make([]byte, 72), netip.AddrPortFrom(netip.MustParseAddr(lab.Server), uint16(1000+port))))(t)
+	senders := []*net.UDPConn{s.host.ListenUDP(root, ":0"), s.host.ListenUDP(alice, ":0")}
+	for port := range flood + hers {
+		must(senders[port/flood].WriteToUDPAddrPort(make([]byte, 72), netip.AddrPortFrom(netip.MustParseAddr(lab.Server), uint16(1000+port))))(t)
 	}
 	router.Run("conntrack -F")
 	meter.Signal(syscall.SIGCONT)
-	s.awaitUsage("", map[string]counts{"alice": small.plus(counts{BytesOut: 100 * flood, PacketsOut: flood}), "bob": large})
+	s.awaitUsage("", map[string]counts{"alice": small.plus(counts{BytesOut: 100 * hers, PacketsOut: hers}), "bob": large})
 	await(t, "the mark on the detail", true, func() bool { return lab.JSON[flow](s.gateway, "flows top --user bob")[0].Incomplete })
 }

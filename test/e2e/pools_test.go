@@ -75,6 +75,7 @@ func TestImportIsAllOrNothingAndExportRoundTrips(t *testing.T) {
 	contains(t, s.host.Run("multiip lease import --dry-run /tmp/good.csv"), "Would reserve 6003")
 	equal(t, "leases after a dry run", s.leases(), []lease{})
 	s.host.Run("multiip lease import /tmp/good.csv")
+	s.host.Run("multiip lease reserve ju\u0308rgen pc1 10.77.0.1")
 	s.restart(syscall.SIGKILL, nil)
 	exported := s.host.Run("multiip lease export | tee /tmp/out.csv")
 	contains(t, exported, "user,host,address\njürgen,pc1,10.77.0.1\n'=cmd|x',pc2,10.77.0.2\n", "jürgen,pc1,2001:db8:7::1")

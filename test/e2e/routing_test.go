@@ -19,9 +19,9 @@ func TestTablesFollowTheMainTable(t *testing.T) {
 	// A second interface, which comes after the login.
 	campus := lab.NewMachine(t, "campus")
 	lab.Link(s.host, "eth1", campus, "eth0")
-	s.host.Run("ip addr add 172.16.0.2/24 dev eth1; ip addr add fd16::2/64 dev eth1")
+	s.host.Run("ip addr add 172.16.0.2/24 dev eth1; ip addr add fd16::2/64 dev eth1 nodad")
 	campus.Run(`ip addr add 172.16.0.1/24 dev eth0; ip addr add 172.17.0.1 dev lo; ip route add default via 172.16.0.2
-		ip addr add fd16::1/64 dev eth0; ip route add default via fd16::2`)
+		ip addr add fd16::1/64 dev eth0 nodad; ip route add default via fd16::2`)
 	campus.ServeEcho("172.16.0.1", "172.17.0.1", "fd16::1")
 	s.awaitSource(alice, "172.16.0.1:7", session.Address())
 	s.awaitSource(alice, "[fd16::1]:7", session.Address6())
@@ -130,7 +130,7 @@ func TestRepair(t *testing.T) {
 		"ip route replace default via 198.51.100.77 table 2000000001",
 		"ip route del table local " + session.Address(),
 		"ip addr del " + session.Address6() + "/128 dev wan",
-		"ip link set wan down; ip link set wan up; ip route add default via 198.51.100.1; ip addr add " + lab.Edge6 + "/64 dev wan; ip route add default via 2001:db8:1::1",
+		"ip link set wan down; ip link set wan up; ip route add default via 198.51.100.1; ip addr add " + lab.Edge6 + "/64 dev wan nodad; ip route add default via 2001:db8:1::1",
 	} {
 		logged := strings.Count(s.agent.Output(), "repaired")
 		s.host.Run(damage)

@@ -25,7 +25,7 @@ const (
 // NewOutside returns the rest of the world.
 func NewOutside(t T) *Machine {
 	outside := NewMachine(t, "outside")
-	outside.Run("ip addr add " + Server + " dev lo; ip addr add " + Server6 + " dev lo")
+	outside.Run("ip addr add " + Server + " dev lo; ip addr add " + Server6 + " dev lo nodad")
 	return outside
 }
 
@@ -33,9 +33,9 @@ func NewOutside(t T) *Machine {
 func Uplink(edge, outside *Machine) {
 	Link(edge, "wan", outside, "site")
 	edge.Run(`ip addr add ` + Edge + `/24 dev wan; ip route add default via 198.51.100.1
-		ip addr add ` + Edge6 + `/64 dev wan; ip route add default via 2001:db8:1::1`)
+		ip addr add ` + Edge6 + `/64 dev wan nodad; ip route add default via 2001:db8:1::1`)
 	outside.Run(`ip addr add 198.51.100.1/24 dev site; ip route add ` + PublicPool + ` via ` + Edge + `
-		ip addr add 2001:db8:1::1/64 dev site; ip route add ` + Pool6 + ` via ` + Edge6)
+		ip addr add 2001:db8:1::1/64 dev site nodad; ip route add ` + Pool6 + ` via ` + Edge6)
 }
 
 // NewGateway returns a router with an uplink, and a bridge "lan" for login hosts.
@@ -50,7 +50,7 @@ func Route(gateway, outside *Machine) {
 	Uplink(gateway, outside)
 	// Without br_netfilter's hooks, as on a router whose inside is a plain interface.
 	gateway.Run(`ip link add lan address 02:00:00:00:07:01 type bridge mcast_snooping 0; ip link set lan up
-		ip addr add ` + Inside + `/24 dev lan; ip addr add fd00:7::1/64 dev lan
+		ip addr add ` + Inside + `/24 dev lan; ip addr add fd00:7::1/64 dev lan nodad
 		for f in /proc/sys/net/bridge/bridge-nf-call-*; do [ ! -e $f ] || echo 0 >$f; done
 		echo 1 | tee /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding`)
 }
@@ -64,7 +64,7 @@ func Attach(m, gateway *Machine, n int) {
 	Link(m, "eth0", gateway, port)
 	gateway.Run("ip link set " + port + " master lan")
 	m.Run(fmt.Sprintf(`ip addr replace %s/24 dev eth0; ip route replace default via %s
-		ip addr replace fd00:7::%d/64 dev eth0; ip route replace default via fd00:7::1`, Address(n), Inside, 10+n))
+		ip addr replace fd00:7::%d/64 dev eth0 nodad; ip route replace default via fd00:7::1`, Address(n), Inside, 10+n))
 }
 
 // Reached is the address at which the program itself reaches the machine given to [Reach].

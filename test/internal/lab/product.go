@@ -11,7 +11,7 @@ const ConfigPath = "/etc/multiip/multiip.toml"
 
 // Launch starts `multiip run` with the config that the machine has, and does not wait for it.
 func (m *Machine) Launch() *Process {
-	daemon := m.Start("exec multiip run")
+	daemon := m.Start("exec multiip-daemon run")
 	m.t.Cleanup(func() {
 		if log := daemon.Output(); strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic") {
 			m.t.Errorf("multiip on %s went wrong:\n%s", m.Name, log)

@@ -133,7 +133,8 @@ func furnish(needs Needs) error {
 		cp /proc/1/exe /usr/local/bin/lab-self`
 	if needs.Product {
 		script += `
-		cp "$R/` + binary + `" /usr/local/bin/multiip
+		cp "$R/bin/multiip" /usr/local/bin/multiip
+		cp "$R/` + binary + `" /usr/local/bin/multiip-daemon
 		security=$(dirname "$(ls /lib/*/security/pam_unix.so | head -n 1)")
 		case $(realpath "$security") in /usr/*) ;; *) echo "/lib is not part of /usr" && exit 1 ;; esac
 		cp "$R/bin/pam_multiip.so" "$security"
