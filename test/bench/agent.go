@@ -148,23 +148,27 @@ func (b *bench) upkeep(host *lab.Machine, agent *lab.Process, flag string) {
 	time.Sleep(idle)
 	b.atMost("the idle agent's share of a core", 100*ratio(cpuTime(agent.PID())-before, idle), 1, "%", "")
 
+	peak := peakMemory(agent)
+	agent.Stop(syscall.SIGKILL)
+	b.atMost("a restart, until ready", timed(func() { agent = host.Serve("") }).Seconds(), 5, " s", "")
+
 	for _, damage := range [][2]string{
 		{"nft flush ruleset", "nft flush ruleset"},
 		{"one deleted rule", "ip " + flag + " rule del pref 32765"},
 		{"a link flap", "ip link set wan down; ip link set wan up; ip route add default via 198.51.100.1; ip addr add " + lab.Edge6 + "/64 dev wan; ip route add default via 2001:db8:1::1"},
 	} {
+		const patience = 30 * time.Second
 		time.Sleep(2 * time.Second)
 		logged := strings.Count(agent.Output(), "repaired")
 		host.Run(damage[1])
-		took := timed(func() {
-			for strings.Count(agent.Output(), "repaired") == logged {
-				time.Sleep(20 * time.Millisecond)
-			}
-		})
-		b.atMost("repair after "+damage[0], took.Seconds(), 2, " s", "")
+		whole := func() bool { // a link that goes down loses its IPv6 addresses
+			return strings.Count(agent.Output(), "repaired") > logged && (flag == "-4" || strings.Count(host.Read("/proc/1/net/if_inet6"), "wan") > users)
+		}
+		began := time.Now()
+		for !whole() && time.Since(began) < patience {
+			time.Sleep(20 * time.Millisecond)
+		}
+		b.atMost("repair after "+damage[0], time.Since(began).Seconds(), 2, " s", map[bool]string{true: "or more"}[time.Since(began) >= patience])
 	}
-	peak := peakMemory(agent)
-	agent.Stop(syscall.SIGKILL)
-	b.atMost("a restart, until ready", timed(func() { agent = host.Serve("") }).Seconds(), 5, " s", "")
 	b.atMost("the agent's peak memory", max(peak, peakMemory(agent)), 150, " MiB", "")
 }

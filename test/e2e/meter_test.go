@@ -243,3 +243,16 @@ func TestFlowDetailGoesFirstUnderOverload(t *testing.T) {
 	s.awaitUsage("", map[string]counts{"alice": small.plus(counts{BytesOut: 100 * hers, PacketsOut: hers}), "bob": large})
 	await(t, "the mark on the detail", true, func() bool { return lab.JSON[flow](s.gateway, "flows top --user bob")[0].Incomplete })
 }
+
+func TestALongFlowHasInterimRecords(t *testing.T) {
+	s := single(t, settings{gateway: "flows = true"}, lab.PublicPool)
+	s.host.Session("alice")
+	s.host.Run("echo 600 | tee /proc/sys/net/netfilter/nf_conntrack_udp_timeout*")
+	type flow struct {
+		Open bool
+		counts
+	}
+	sent := s.exchange(s.host, alice, echo, 5, 100)
+	time.Sleep(50 * time.Second)
+	await(t, "the flow", []flow{{true, sent}}, func() []flow { return lab.JSON[flow](s.host, "flows list") })
+}

@@ -228,3 +228,16 @@ func TestLivesBesideASitesFirewall(t *testing.T) {
 	s.gateway.Run("multiip reset")
 	equal(t, "the site's rules", theirs(), before)
 }
+
+func TestDestinationsAreLoggedIfAskedFor(t *testing.T) {
+	s := single(t, settings{gateway: "log_destinations = true\nport_block = 200"}, natPool)
+	s.host.Session("alice")
+	type flow struct{ User, Public, Remote string }
+	lab.Eventually(t, func() error { // until the recorder has begun
+		s.exchange(s.host, alice, echo, 1, 100)
+		if flows := lab.JSON[flow](s.host, "flows list"); !slices.Contains(flows, flow{"alice", lab.Edge, lab.Server}) {
+			return fmt.Errorf("the log has %v", flows)
+		}
+		return nil
+	})
+}

@@ -208,6 +208,9 @@ func TestDoctor(t *testing.T) {
 		printf 'alice:100000:100\nbob:100050:100\n' >/etc/subuid; echo UsePAM no >/etc/ssh/sshd_config
 		mkdir -p /run/systemd/netif; touch /run/systemd/netif/state`)
 	equal(t, "a bad login host", problems(s.host), map[string]string{"rp_filter": "warn", "arp_ignore": "warn", "subuid": "warn", "pam": "fail", "networkd": "warn"})
+	s.agent.Stop(syscall.SIGTERM)
+	s.host.Run("for i in $(seq 100); do echo route add local fd99::$i dev lo table local proto 77; echo addr add fd99::$i dev eth0 nodad; done | ip -batch -")
+	equal(t, "many IPv6 leases", problems(s.host)["ipv6 source"], "warn")
 	s.gateway.Run("echo 0 | tee /proc/sys/net/ipv4/ip_forward /proc/sys/net/netfilter/nf_conntrack_events")
 	equal(t, "a bad gateway", problems(s.gateway), map[string]string{"forwarding": "fail", "conntrack": "fail"})
 }

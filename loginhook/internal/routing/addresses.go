@@ -77,7 +77,9 @@ func (r *Router) unassign(addr netip.Addr, link int) error {
 }
 
 func (r *Router) convergeAddress(w *work, have inventory, addr netip.Addr) {
-	misplaced := addr.Is6() && have.links[addr] != r.linkFor(addr)
+	// An address stays where it is while there is no route: moving thousands takes the kernel minutes.
+	link := r.linkFor(addr)
+	misplaced := addr.Is6() && have.links[addr] != link && (have.links[addr] == 0 || link != loopback)
 	if !have.claims[addr] || misplaced {
 		w.did(r.claim(addr))
 	}

@@ -174,7 +174,13 @@ func (r *Router) unbind(b Binding, addr netip.Addr, keepRoutes bool) error {
 			return err
 		}
 	}
-	return r.disclaim(addr, r.linkFor(addr))
+	// With no route, the address may be on any link, and Converge must look for it.
+	link := r.linkFor(addr)
+	if addr.Is6() && link == loopback {
+		r.stale = true
+		return nil
+	}
+	return r.disclaim(addr, link)
 }
 
 // Converge makes the kernel hold exactly these bindings, and returns how many

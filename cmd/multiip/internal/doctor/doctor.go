@@ -12,6 +12,7 @@ import (
 
 	"github.com/multiip/multiip/api"
 	"github.com/multiip/multiip/cmd/multiip/internal/config"
+	"github.com/multiip/multiip/internal/hostnet"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/loginhook"
 	"github.com/multiip/multiip/mapsync"
@@ -56,7 +57,7 @@ func Examine(ctx context.Context, cfg *config.Config, client *api.Client) []Find
 		findings = append(findings, e.forwarding(), e.neighbours())
 	}
 	if cfg.Agent != nil {
-		findings = append(findings, arp(), e.pam(), e.subUIDs())
+		findings = append(findings, arp(), e.pam(), e.subUIDs(), ownSource())
 	}
 	return findings
 }
@@ -110,6 +111,21 @@ func (e *exam) kernel() Finding {
 		result <- Finding{"kernel", OK, "it has every feature that the roles use", ""}
 	}()
 	return <-result
+}
+
+// ownSource checks that the kernel need not weigh every leased IPv6 address to pick root's source.
+func ownSource() Finding {
+	const noticeable = 100
+	view, _ := hostnet.Current() // the kernel check tells of a failure
+	for _, route := range view.Routes {
+		if dst := hostnet.Prefix(route.Dst); len(view.Leased) >= noticeable && dst.Addr().Is6() && dst.Bits() == 0 && route.Src == nil {
+			return Finding{
+				"ipv6 source", Warn, fmt.Sprintf("with %d IPv6 leases, choosing a source slows root's sockets", len(view.Leased)),
+				"add `src` and the host's own address to the main table's IPv6 routes",
+			}
+		}
+	}
+	return Finding{"ipv6 source", OK, "root's source is quick to choose", ""}
 }
 
 func (e *exam) subUIDs() Finding {
