@@ -105,7 +105,7 @@ func (e *exam) kernel() Finding {
 			err = natgw.Probe(*e.Gateway)
 		}
 		if err != nil {
-			result <- Finding{"kernel", Fail, err.Error(), "use Linux 5.10 or later with nftables, conntrack, NAT and policy routing"}
+			result <- Finding{"kernel", Fail, err.Error(), "use a recent Linux with nftables, conntrack, NAT and policy routing"}
 			return
 		}
 		result <- Finding{"kernel", OK, "it has every feature that the roles use", ""}
