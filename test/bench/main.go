@@ -31,7 +31,7 @@ func main() {
 		logIn()
 		return
 	}
-	lab.Main(lab.Needs{Packages: []string{"demo", "test", "bench"}, Product: true}, func() int {
+	lab.Main(lab.Needs{Packages: []string{"demo", "test", "meters"}, Product: true}, func() int {
 		release, _ := os.ReadFile("/proc/sys/kernel/osrelease")
 		fmt.Printf("%d cores, %s, Linux %s", runtime.NumCPU(), runtime.Version(), release)
 		code, missed := 0, 0
