@@ -113,7 +113,7 @@ type Host struct {
 type TokenRequest struct {
 	// Host, if set, is the only name that may join, and may replace a host of that name.
 	Host  string        `json:"host,omitempty"`
-	Roles []string      `json:"roles" minItems:"1" enum:"agent,gateway"`
+	Roles []string      `json:"roles" minItems:"1" enum:"agent,gateway,collector,export"`
 	Uses  int           `json:"uses" minimum:"1"`
 	TTL   ipam.Duration `json:"ttl"`
 }

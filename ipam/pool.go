@@ -83,7 +83,7 @@ func (p Pool) validate() error {
 		return fault.Invalid.Errorf("a DHCP pool is IPv4, and its ranges and static addresses are set on the DHCP server")
 	}
 	for _, meter := range p.Meters {
-		if err := label.Check("meter", meter); err != nil {
+		if err := label.CheckMeter(meter); err != nil {
 			return err
 		}
 	}

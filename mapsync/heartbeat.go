@@ -19,7 +19,7 @@ const (
 // Heartbeat says that a role is running on a host.
 type Heartbeat struct {
 	Host string `json:"host"`
-	Role string `json:"role" enum:"controller,agent,gateway,collector"`
+	Role string `json:"role" enum:"controller,agent,gateway,collector,export"`
 	// Addresses must never be leased.
 	Addresses []netip.Addr `json:"addresses,omitempty"`
 	// Cursor is the state of the map whose pools the role has applied.

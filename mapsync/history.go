@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/multiip/multiip/internal/journal"
 	"github.com/multiip/multiip/internal/sqldb"
 	"github.com/multiip/multiip/ipam"
 )
@@ -37,6 +38,9 @@ func (h *History) Archive(ctx context.Context) error { return h.store.Archive(ct
 // Keep stores ended leases.
 func (h *History) Keep(ctx context.Context, leases []ipam.Lease) error {
 	return h.db.Write(ctx, func(tx *sqldb.Tx) error {
+		if err := journal.Append(tx, "ended", leases); err != nil {
+			return err
+		}
 		return sqldb.Insert(tx, `INSERT INTO leases (`+leaseColumns+`) VALUES ...
 			ON CONFLICT (id) DO UPDATE SET ended = excluded.ended`, leaseFields, leases)
 	})

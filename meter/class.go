@@ -7,6 +7,9 @@ import (
 	"net/netip"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/span"
 )
 
@@ -47,4 +50,32 @@ func (rs RuleSet) names() []string {
 		}
 	}
 	return names
+}
+
+// Sorter returns a function that sorts flows as the kernel's rules sort packets.
+func (rs RuleSet) Sorter() func(remote netip.AddrPort, protocol, dscp uint8) string {
+	prefixes, ports := make([][]iprange.Range, len(rs)), make([][]span.Ports, len(rs))
+	for i, class := range rs {
+		prefixes[i], ports[i] = iprange.Merge(iprange.OfAll(class.Prefixes)), span.Merge(class.Ports)
+	}
+	among := func(list []uint8, value uint8) bool { return len(list) == 0 || slices.Contains(list, value) }
+	return func(remote netip.AddrPort, protocol, dscp uint8) string {
+		for i, class := range rs {
+			_, inPrefix := iprange.Search(prefixes[i], remote.Addr())
+			_, inPorts := span.Find(ports[i], remote.Port())
+			if (inPrefix || len(prefixes[i]) == 0) && (inPorts || len(ports[i]) == 0) && among(class.protocols(), protocol) && among(class.DSCP, dscp) {
+				return class.Name
+			}
+		}
+		return DefaultClass
+	}
+}
+
+var withPorts = []uint8{unix.IPPROTO_TCP, unix.IPPROTO_UDP}
+
+func (c Class) protocols() []uint8 {
+	if len(c.Protocols) == 0 && len(c.Ports) > 0 {
+		return withPorts
+	}
+	return c.Protocols
 }

@@ -74,7 +74,7 @@ func (g *generation) read(conn *nft.Conn) (look, error) {
 			l.counted[c.name()], l.elements = now, max(l.elements, len(now))
 		}
 		for addr, counts := range sums {
-			l.samples = append(l.samples, Sample{addr, class, counts})
+			l.samples = append(l.samples, Sample{Address: addr, Class: class, Counts: counts})
 		}
 	}
 	slices.SortStableFunc(l.samples, func(a, b Sample) int { return a.Address.Compare(b.Address) })

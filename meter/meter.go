@@ -5,8 +5,6 @@ package meter
 import (
 	"context"
 	"crypto/rand"
-	"errors"
-	"io/fs"
 	"log/slog"
 	"net/netip"
 	"path/filepath"
@@ -73,7 +71,6 @@ type Meter struct {
 	stream  string
 	seq     int64
 	state   checkpoint
-	scope   Scope
 	rotated time.Time
 }
 
@@ -84,22 +81,21 @@ func Open(name, dir string, rules RuleSet, clock *mapsync.Clock) (*Meter, error)
 	if m.spool, err = spool.Open(filepath.Join(dir, "readings"), "readings", readingFormat); err != nil {
 		return nil, err
 	}
-	m.state, err = checkpointFormat.Load(m.path)
-	if err == nil {
+	var damaged bool
+	if m.state, damaged, err = checkpointFormat.Resume(m.path); err != nil {
+		return nil, err
+	}
+	if len(m.state.Generations) > 0 {
 		clock.Restore(m.state.Clock)
 		return m, nil
 	}
-	if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, statefile.ErrDamaged) {
-		return nil, err
-	}
 	// Counters without a checkpoint may have been reported, so they are given up.
-	m.state = checkpoint{}
-	orphaned, failed := m.conn.Exists()
-	if orphaned || errors.Is(err, statefile.ErrDamaged) {
-		slog.Warn("cannot tell what the kernel's counters have reported; starting new ones", "error", err)
+	orphaned, err := m.conn.Exists()
+	if orphaned || damaged {
+		slog.Warn("cannot tell what the kernel's counters have reported; starting new ones")
 		m.state.Gap = gapState
 	}
-	return m, failed
+	return m, err
 }
 
 // Close leaves the counters counting.
@@ -113,7 +109,6 @@ func (m *Meter) Stale() bool { return m.conn.Stale() }
 
 // Converge makes the kernel count scope, and reports whether it had to repair anything.
 func (m *Meter) Converge(scope Scope) (repaired bool, err error) {
-	m.scope = scope
 	first := len(m.state.Generations) == 0 || m.state.Generations[0].Fresh
 	if len(m.state.Generations) == 0 || m.current().RuleSet != m.rules.Version() {
 		m.addGeneration()

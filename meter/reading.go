@@ -34,6 +34,30 @@ type Sample struct {
 	Address netip.Addr `json:"address"`
 	Class   string     `json:"class"`
 	Counts
+	// Flow is set where the sample comes from flow records.
+	Flow *Flow `json:"flow,omitempty"`
+}
+
+// Flow is what flow records add to a sample.
+type Flow struct {
+	// The traffic flowed between From and To, whatever the reading's times.
+	From time.Time `json:"from"`
+	To   time.Time `json:"to"`
+	// Estimated counts were scaled from a sample of the packets.
+	Estimated bool `json:"estimated,omitempty"`
+	// Misdated says that the record's times cannot be true, and that these are of its arrival.
+	Misdated bool `json:"misdated,omitempty"`
+	// Port is set where users share the address.
+	Port *Port `json:"port,omitempty"`
+	// ID is the same each time that a record is imported.
+	ID uint64 `json:"id,string,omitempty"`
+}
+
+// Port is a connection, as seen from an address that users share.
+type Port struct {
+	Protocol uint8          `json:"protocol"`
+	Number   uint16         `json:"number"`
+	Remote   netip.AddrPort `json:"remote,omitzero"`
 }
 
 // Reading is what a meter counted between two looks at the kernel.
@@ -66,11 +90,11 @@ const (
 
 // Validate refuses a reading that no meter can have made.
 func (r Reading) Validate() error {
-	if err := cmp.Or(label.Check("meter", r.Meter), label.Check("stream", r.Stream), label.Check("rule set", r.RuleSet)); err != nil {
+	if err := cmp.Or(label.CheckMeter(r.Meter), label.Check("stream", r.Stream), label.Check("rule set", r.RuleSet)); err != nil {
 		return err
 	}
 	switch {
-	case r.Seq < 1 || r.Age < 0 || r.From.Unix() < 0 || r.To.Before(r.From) || r.To.Year() > 2200:
+	case r.Seq < 1 || r.Age < 0 || !possible(r.From, r.To):
 		return fault.Invalid.Errorf("reading %d from %s to %s has an impossible number or time", r.Seq, r.From, r.To)
 	case len(r.Samples) > maxSamples || len(r.Gap) > maxGapText || r.Gap != "" && label.CheckUser(r.Gap) != nil:
 		return fault.Invalid.Errorf("a reading has at most %d samples, and a gap's reason is a line of at most %d bytes", maxSamples, maxGapText)
@@ -79,8 +103,8 @@ func (r Reading) Validate() error {
 	var total Counts
 	for _, s := range r.Samples {
 		total = total.Plus(s.Counts)
-		if !s.Address.IsValid() || !s.plausible() || !total.plausible() {
-			return fault.Invalid.Errorf("the sample of %s has no address, or an impossible count", s.Address)
+		if !s.Address.IsValid() || !s.plausible() || !total.plausible() || s.Flow != nil && !possible(s.Flow.From, s.Flow.To) {
+			return fault.Invalid.Errorf("the sample of %s has no address, or an impossible count or time", s.Address)
 		}
 		if !classes[s.Class] {
 			if err := label.Check("class", s.Class); err != nil {
@@ -90,6 +114,10 @@ func (r Reading) Validate() error {
 		}
 	}
 	return nil
+}
+
+func possible(from, to time.Time) bool {
+	return from.Unix() >= 0 && !to.Before(from) && to.Year() <= 2200
 }
 
 func (c Counts) plausible() bool {

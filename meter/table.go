@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/google/nftables"
-	"golang.org/x/sys/unix"
 
 	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/nft"
@@ -182,16 +181,12 @@ func (b *builder) matches(index int, class Class, f *nft.Family, in bool) []nft.
 		set := b.intervals(fmt.Sprintf("class%d_prefixes%s", index, f.Suffix), remote, f.Ranges(iprange.OfAll(class.Prefixes)))
 		common = nft.All(common, set.Has())
 	}
-	protocols := class.Protocols
 	var ports nft.Rule
 	if len(class.Ports) > 0 {
 		ports = b.intervals(fmt.Sprintf("class%d_ports", index), remotePort, nft.Ports(class.Ports)).Has()
-		if len(protocols) == 0 {
-			protocols = []uint8{unix.IPPROTO_TCP, unix.IPPROTO_UDP}
-		}
 	}
 	matches := either([]nft.Rule{common}, class.DSCP, f.DSCP)
-	return either(matches, protocols, func(p byte) nft.Rule { return nft.All(nft.Protocol(p), ports) })
+	return either(matches, class.protocols(), func(p byte) nft.Rule { return nft.All(nft.Protocol(p), ports) })
 }
 
 // either multiplies rules by a list of alternatives, if there are any.

@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io/fs"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -113,13 +112,12 @@ func New(cfg Config, controller Controller) (*Gateway, error) {
 	if err := os.MkdirAll(cfg.StateDir, 0o700); err != nil {
 		return nil, err
 	}
-	saved, err := memoryFormat.Load(g.memoryPath())
-	if err == nil {
-		g.replica.Apply(saved.Map)
-		g.recorded = saved.Layout
-	} else if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, statefile.ErrDamaged) {
+	saved, _, err := memoryFormat.Resume(g.memoryPath())
+	if err != nil {
 		return nil, err
 	}
+	g.replica.Apply(saved.Map)
+	g.recorded = saved.Layout
 	if g.layouts, err = spool.Open(filepath.Join(cfg.StateDir, "layouts"), "port layouts", layoutFormat); err != nil {
 		return nil, err
 	}

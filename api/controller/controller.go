@@ -17,6 +17,7 @@ import (
 	"github.com/multiip/multiip/api/internal/trust"
 	"github.com/multiip/multiip/internal/etcd"
 	"github.com/multiip/multiip/internal/hostnet"
+	"github.com/multiip/multiip/internal/journal"
 	"github.com/multiip/multiip/internal/pace"
 	"github.com/multiip/multiip/internal/sqldb"
 	"github.com/multiip/multiip/ipam"
@@ -130,6 +131,7 @@ func (c *Controller) Run(ctx context.Context) error {
 			})
 		}
 		repeat("move ended leases to history", time.Second, c.history.Archive)
+		repeat("give waiting flows to their users", time.Second, c.ledger.Resolve)
 		repeat("record this controller's heartbeat", 10*time.Second, c.beat)
 		repeat("roll up usage and drop old records", time.Minute, c.tidy)
 		tasks.Go(func() error { return c.serve(ctx) })
@@ -166,13 +168,14 @@ func (c *Controller) hear(ctx context.Context, beat mapsync.Heartbeat) error {
 }
 
 func (c *Controller) tidy(ctx context.Context) error {
-	errs := []error{c.leases.Sweep(ctx), c.ledger.Compact(ctx, c.cfg.KeepUsage)}
+	errs := []error{c.leases.Sweep(ctx), c.ledger.Compact(ctx, c.cfg.KeepUsage), journal.Prune(ctx, c.db)}
 	prune := func(keep time.Duration, before func(context.Context, time.Time) error) {
 		if keep > 0 {
 			errs = append(errs, before(ctx, c.leases.Now().Add(-keep)))
 		}
 	}
 	prune(c.cfg.KeepHistory, c.history.Prune)
+	prune(c.cfg.KeepHistory, c.ledger.ForgetImports)
 	prune(c.cfg.KeepFlows, c.flows.Prune)
 	prune(c.cfg.KeepViolations, c.violations.Prune)
 	return errors.Join(errs...)

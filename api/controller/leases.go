@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"net/netip"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/internal/journal"
 	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
@@ -99,5 +101,5 @@ func (c *Controller) erase(ctx context.Context, user, alias string) error {
 			return err
 		}
 	}
-	return c.violations.Erase(ctx, user)
+	return cmp.Or(journal.Erase(ctx, c.db, user, alias), c.violations.Erase(ctx, user))
 }

@@ -19,12 +19,7 @@ import (
 	"github.com/multiip/multiip/meter/flowlog"
 )
 
-const (
-	maxWait = time.Minute
-	// streamPulse is the longest that a stream is silent, and the longest that it
-	// outlasts its credential or its controller's touch with etcd.
-	streamPulse = 5 * time.Second
-)
+const maxWait = time.Minute
 
 func (r router) addMap() {
 	type poll struct {
@@ -63,11 +58,12 @@ func (r router) addMap() {
 	})
 }
 
+// stream outlasts its credential, or its controller's touch with etcd, by one pulse at most.
 func (c *Controller) stream(exchange huma.Context, q mapsync.Query) {
 	request, response := humachi.Unwrap(exchange)
 	response.Header().Set("Content-Type", "application/x-ndjson")
 	ctx, out, control := request.Context(), json.NewEncoder(response), http.NewResponseController(response)
-	for wait := time.Duration(0); ; wait = streamPulse {
+	for wait := time.Duration(0); ; wait = mapsync.Pulse {
 		update, err := c.feed.Next(ctx, q, wait)
 		// A follower is sent on its way when this controller may have fallen behind.
 		if err != nil || c.leases.Trouble() != nil || c.allow(ctx, followers, request.Header.Get("Authorization"), q.Host) != nil {

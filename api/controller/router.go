@@ -37,13 +37,18 @@ type access struct {
 }
 
 var (
-	admins    = access{}
-	agents    = access{ownHost: []string{"agent"}}
-	gateways  = access{ownHost: []string{"gateway"}}
-	hosts     = access{ownHost: []string{"agent", "gateway"}}
-	members   = access{anyHost: []string{"agent", "gateway"}}
-	followers = access{ownHost: []string{"agent"}, anyHost: []string{"gateway"}}
+	admins     = access{}
+	agents     = access{ownHost: []string{"agent"}}
+	gateways   = access{ownHost: []string{"gateway"}}
+	collectors = access{ownHost: []string{"collector"}}
+	exports    = access{ownHost: []string{"export"}}
+	hosts      = access{ownHost: hostRoles}
+	members    = access{anyHost: hostRoles}
+	followers  = access{ownHost: []string{"agent"}, anyHost: []string{"gateway", "collector", "export"}}
+	mappers    = access{anyHost: []string{"collector", "export"}}
 )
+
+var hostRoles = []string{"agent", "gateway", "collector", "export"}
 
 // allow decides on a request before its body is read.
 func (c *Controller) allow(ctx context.Context, who access, authorization, host string) huma.StatusError {
@@ -79,6 +84,7 @@ func (c *Controller) routes() http.Handler {
 	r.addUsage()
 	r.addFleet()
 	r.addRoles()
+	r.addFlowRecords()
 	return mux
 }
 

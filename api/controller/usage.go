@@ -59,7 +59,7 @@ func (r router) addUsage() {
 	answer(r, r.operation("GET /flows/top", "List top talkers", admins), func(ctx context.Context, in *flowQuery) ([]flowlog.Talker, error) {
 		return r.flows.Top(ctx, in.filter(), in.By, in.Limit)
 	})
-	answer(r, r.operation("GET /layouts", "List the gateways' port layouts", admins), func(ctx context.Context, _ *struct{}) ([]portblock.Layout, error) {
+	answer(r, r.operation("GET /layouts", "List the gateways' port layouts", mappers), func(ctx context.Context, _ *struct{}) ([]portblock.Layout, error) {
 		return r.layouts.All(ctx)
 	})
 	answer(r, r.operation("GET /violations", "List violations", admins), func(ctx context.Context, in *violationQuery) ([]antispoof.Violation, error) {

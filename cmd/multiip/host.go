@@ -18,7 +18,7 @@ type hostCmd struct {
 }
 
 type hostTokenCmd struct {
-	Role []string      `default:"agent" enum:"agent,gateway" help:"What the host may do: agent, gateway, or both."`
+	Role []string      `default:"agent" enum:"agent,gateway,collector,export" help:"What the host may do: any of agent, gateway, collector and export."`
 	Host string        `help:"The only host that may use it. Needed to replace one that is known."`
 	TTL  ipam.Duration `default:"1h" help:"How long it lasts."`
 	Uses int           `default:"1" help:"How many hosts may use it."`

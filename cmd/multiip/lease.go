@@ -164,7 +164,7 @@ func (c leaseImportCmd) read() ([]sheet.Row, error) {
 	if guessed {
 		note("%s is not UTF-8, so it is read as Windows-1252: if names look wrong, save it as UTF-8", c.File)
 	}
-	rows, err := sheet.Read(text, leaseColumns...)
+	rows, err := sheet.Read(text, len(leaseColumns), leaseColumns...)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", c.File, err)
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/multiip/multiip/internal/duration"
 	"github.com/multiip/multiip/internal/pace"
 	"github.com/multiip/multiip/loginhook"
+	"github.com/multiip/multiip/meter/collector"
 	"github.com/multiip/multiip/natgw"
 )
 
@@ -82,7 +83,7 @@ func (resetCmd) Run(e *env, cfg *config.Config) error {
 		return err
 	}
 	defer unlock()
-	if err := errors.Join(loginhook.Reset(), natgw.Reset(cfg.Host, cfg.Dir("gateway"))); err != nil {
+	if err := errors.Join(loginhook.Reset(), collector.Reset(), natgw.Reset(cfg.Host, cfg.Dir("gateway"))); err != nil {
 		return err
 	}
 	e.say("Routes, guard, NAT and counters are out of the kernel. Leases and usage are kept in %s.", cfg.StateDir)

@@ -44,7 +44,7 @@ type commands struct {
 
 	Usage      usageCmd      `cmd:"" group:"Traffic" help:"Sum the traffic of users."`
 	Violations violationsCmd `cmd:"" group:"Traffic" help:"List packets that had a wrong source address."`
-	Flows      flowsCmd      `cmd:"" group:"Traffic" help:"List single connections, and top talkers."`
+	Flows      flowsCmd      `cmd:"" group:"Traffic" help:"List connections; import, annotate and decode flow records."`
 	Blocks     blocksCmd     `cmd:"" group:"Traffic" help:"List which public ports each private address has."`
 
 	Host    hostCmd    `cmd:"" group:"The fleet" help:"Invite, list and remove hosts."`

@@ -1,6 +1,9 @@
 package main
 
 import (
+	"bufio"
+	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"net/netip"
@@ -13,22 +16,65 @@ import (
 
 // show prints items as one JSON array, or as a table with the given header.
 func show[T any](e *env, items []T, header string, cells func(T) []string) error {
-	if e.json {
-		out := json.NewEncoder(os.Stdout)
-		out.SetIndent("", "  ")
-		out.SetEscapeHTML(false)
-		return out.Encode(append([]T{}, items...))
-	}
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, strings.Join(strings.Fields(header), "\t"))
+	out := newListing(e, header, cells)
 	for _, item := range items {
-		row := cells(item)
-		for i, cell := range row {
-			row[i] = printable(cell)
+		if err := out.add(item); err != nil {
+			return err
 		}
-		fmt.Fprintln(table, strings.Join(row, "\t"))
 	}
-	return table.Flush()
+	return out.close()
+}
+
+// listing is [show] for items that come one by one.
+type listing[T any] struct {
+	out   *bufio.Writer
+	table *tabwriter.Writer // nil for JSON
+	cells func(T) []string
+	items int
+}
+
+// alignedRows is how many rows of a table are kept in memory to align them.
+const alignedRows = 20_000
+
+func newListing[T any](e *env, header string, cells func(T) []string) *listing[T] {
+	l := &listing[T]{out: bufio.NewWriter(os.Stdout), cells: cells}
+	if e.json {
+		l.out.WriteString("[")
+	} else {
+		l.table = tabwriter.NewWriter(l.out, 0, 0, 2, ' ', 0)
+		fmt.Fprintln(l.table, strings.Join(strings.Fields(header), "\t"))
+	}
+	return l
+}
+
+func (l *listing[T]) add(item T) error {
+	if l.items++; l.table == nil {
+		var text bytes.Buffer
+		encoder := json.NewEncoder(&text)
+		encoder.SetIndent("  ", "  ")
+		encoder.SetEscapeHTML(false)
+		if err := encoder.Encode(item); err != nil {
+			return err
+		}
+		_, err := fmt.Fprintf(l.out, "%s\n  %s", when(l.items > 1, ","), bytes.TrimSpace(text.Bytes()))
+		return err
+	}
+	row := l.cells(item)
+	for i, cell := range row {
+		row[i] = printable(cell)
+	}
+	if fmt.Fprintln(l.table, strings.Join(row, "\t")); l.items%alignedRows == 0 {
+		return l.table.Flush()
+	}
+	return nil
+}
+
+func (l *listing[T]) close() error {
+	if l.table != nil {
+		return cmp.Or(l.table.Flush(), l.out.Flush())
+	}
+	l.out.WriteString(when(l.items > 0, "\n") + "]\n")
+	return l.out.Flush()
 }
 
 // printable keeps a cell from being empty, and from steering the terminal.

@@ -17,6 +17,8 @@ import (
 	"github.com/multiip/multiip/cmd/multiip/internal/health"
 	"github.com/multiip/multiip/internal/pace"
 	"github.com/multiip/multiip/loginhook"
+	"github.com/multiip/multiip/meter/collector"
+	"github.com/multiip/multiip/meter/export"
 	"github.com/multiip/multiip/natgw"
 )
 
@@ -31,7 +33,7 @@ type role struct {
 func (runCmd) Run(ctx context.Context, e *env, cfg *config.Config) error {
 	slog.SetDefault(slog.New(slog.NewTextHandler(os.Stderr, nil)))
 	if len(cfg.Roles()) == 0 {
-		return fmt.Errorf("%s has no role: add [controller], [agent] or [gateway]", e.path)
+		return fmt.Errorf("%s has no role: add [controller], [agent], [gateway], [collector] or [export]", e.path)
 	}
 	if cfg.Agent != nil || cfg.Gateway != nil {
 		if err := needNetAdmin(); err != nil {
@@ -80,6 +82,20 @@ func openHostRoles(cfg *config.Config) ([]role, error) {
 		}
 		roles = append(roles, role{health.Role{Name: "gateway", Ready: g.Ready, Figures: func() []health.Figure { return gatewayFigures(g.Stats()) }}, g.Run})
 	}
+	if cfg.Collector != nil {
+		c, err := collector.New(*cfg.Collector, client)
+		if err != nil {
+			return nil, err
+		}
+		roles = append(roles, role{health.Role{Name: "collector", Ready: c.Ready, Figures: func() []health.Figure { return collectorFigures(c.Stats()) }}, c.Run})
+	}
+	if cfg.Export != nil {
+		x, err := export.New(*cfg.Export, client)
+		if err != nil {
+			return nil, err
+		}
+		roles = append(roles, role{health.Role{Name: "export", Ready: x.Ready, Figures: func() []health.Figure { return exportFigures(x.Stats()) }}, x.Run})
+	}
 	return roles, nil
 }
 
@@ -115,30 +131,4 @@ func announceReady(ctx context.Context, roles []health.Role) {
 	}
 	slog.Info("ready", "version", version)
 	_, _ = daemon.SdNotify(false, daemon.SdNotifyReady)
-}
-
-func agentFigures(s loginhook.Stats) []health.Figure {
-	return []health.Figure{
-		{Name: "leases", Help: "Leases bound on this host.", Value: int64(s.Leases)},
-		{Name: "waiting", Help: "Users on this host who have no lease yet.", Value: int64(s.Waiting)},
-		{Name: "logins_total", Help: "Logins of managed users.", Value: s.Logins},
-		{Name: "logins_without_lease_total", Help: "Logins that got no lease in time.", Value: s.Failed},
-		{Name: "violations_total", Help: "Packets with a wrong source address.", Value: s.Violations},
-		{Name: "repairs_total", Help: "Times that routes or the guard were put back.", Value: s.Repairs},
-	}
-}
-
-func gatewayFigures(s natgw.Stats) []health.Figure {
-	return []health.Figure{
-		{Name: "spooled_readings", Help: "Readings that wait for the controller.", Value: int64(s.Backlog)},
-		{Name: "repairs_total", Help: "Times that NAT or the counters were put back.", Value: s.Repairs},
-	}
-}
-
-func controllerFigures(c *controller.Controller) []health.Figure {
-	s := c.Stats()
-	return []health.Figure{
-		{Name: "pools", Help: "Pools in the map.", Value: int64(s.Pools)},
-		{Name: "leases", Help: "Leases held in the map.", Value: int64(s.Leases)},
-	}
 }

@@ -26,11 +26,13 @@ var sections = map[string]string{
 	"controller": "[controller]\n# listen = \":7443\"    # for agents and gateways on other machines\n",
 	"agent":      "[agent]\nlinger = \"60s\"\nmode = \"reject\"      # or \"rewrite\", \"audit\"\n",
 	"gateway":    "[gateway]\ninterval = \"10s\"     # between counter readings\n",
+	"collector":  "# [[collector.exporter]]    # one for each device that sends flows\n# address = \"192.0.2.1\"\n",
+	"export":     "# [[export.file]]           # or [[export.ipfix]], [[export.radius]]\n# path = \"/run/multiip/map.csv\"\n",
 }
 
 func configText(roles []string) string {
 	text := "state_dir = \"/var/lib/multiip\"\nrun_dir = \"/run/multiip\"\n"
-	for _, role := range []string{"controller", "agent", "gateway"} {
+	for _, role := range []string{"controller", "agent", "gateway", "collector", "export"} {
 		if slices.Contains(roles, role) {
 			text += "\n" + sections[role]
 		}

@@ -44,6 +44,10 @@ func (c violationsCmd) Run(ctx context.Context, e *env, client *api.Client) erro
 type flowsCmd struct {
 	List flowsListCmd `cmd:"" help:"List the latest connections."`
 	Top  flowsTopCmd  `cmd:"" help:"List who or what had the most bytes. Needs flows = true in [gateway]."`
+
+	Import   flowsImportCmd   `cmd:"" help:"Add another meter's files to the ledger. Importing twice counts once."`
+	Annotate flowsAnnotateCmd `cmd:"" help:"Copy a file of flows to standard output with the columns src_user and dst_user."`
+	Decode   flowsDecodeCmd   `cmd:"" help:"Print the records in NetFlow, IPFIX or sFlow datagrams, as exported. Needs no daemon."`
 }
 
 type flowFlags struct {
@@ -123,10 +127,7 @@ func (c blocksCmd) Run(ctx context.Context, e *env, client *api.Client) error {
 		layouts = slices.DeleteFunc(layouts, func(l portblock.Layout) bool { return l.Since.After(at) })
 	}
 	var rows []blockRow
-	for i, layout := range layouts {
-		if i+1 < len(layouts) && layouts[i+1].Meter == layout.Meter {
-			continue
-		}
+	for _, layout := range portblock.Latest(layouts) {
 		for private, block := range layout.Blocks() {
 			rows = append(rows, blockRow{layout.Meter, private, block.Address, block.Ports, layout.Since})
 		}

@@ -52,11 +52,13 @@ func (c usageCmd) Run(ctx context.Context, e *env, client *api.Client) error {
 		rows = append(rows, usageRow{row, len(report.Gaps) > 0})
 	}
 	header := slices.Concat(query.By, strings.Fields(countHeader))
-	if len(report.Unattributed) > 0 || c.CSV {
+	if slices.ContainsFunc(rows, func(row usageRow) bool { return row.Estimated }) {
+		header = append(header, "unattributed", "estimated")
+	} else if len(report.Unattributed) > 0 || c.CSV {
 		header = append(header, "unattributed")
 	}
 	cells := func(row usageRow) []string {
-		return slices.Concat(groupCells(query.By, row.Row), countCells(row.Counts), []string{row.Reason})[:len(header)]
+		return slices.Concat(groupCells(query.By, row.Row), countCells(row.Counts), []string{row.Reason, when(row.Estimated, "yes")})[:len(header)]
 	}
 	if !c.CSV || e.json {
 		return show(e, rows, strings.ToUpper(strings.Join(header, " ")), cells)
@@ -73,11 +75,19 @@ func (c usageCmd) query() (q ledger.Query, err error) {
 	for _, name := range c.By {
 		q.By = append(q.By, strings.ToLower(strings.TrimSpace(name)))
 	}
-	if q.Zone, err = time.LoadLocation(c.Zone); err != nil {
-		return q, fmt.Errorf("%q is not a time zone such as UTC or Europe/Berlin", c.Zone)
+	if q.Zone, err = loadZone(c.Zone); err != nil {
+		return q, err
 	}
 	q.From, q.To, err = c.Period.parse(q.Zone)
 	return q, err
+}
+
+func loadZone(name string) (*time.Location, error) {
+	zone, err := time.LoadLocation(name)
+	if err != nil {
+		return nil, fmt.Errorf("%q is not a time zone such as UTC or Europe/Berlin", name)
+	}
+	return zone, nil
 }
 
 func groupCells(by []string, row ledger.Row) []string {

@@ -49,3 +49,14 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	*d = Duration(parsed)
 	return nil
 }
+
+// ParseSigned reads a duration that may have a sign.
+func ParseSigned(text string) (time.Duration, error) {
+	var d Duration
+	size, negative := strings.CutPrefix(strings.TrimSpace(text), "-")
+	err := d.UnmarshalText([]byte(size))
+	if negative {
+		d = -d
+	}
+	return d.Std(), err
+}

@@ -3,7 +3,6 @@ package flowwire
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"net/netip"
 	"time"
 
@@ -44,6 +43,8 @@ type Decoder struct {
 	Stats
 	// LostSince is when the earliest loss began, until the caller clears it.
 	LostSince time.Time
+	// KeepCopies decodes a datagram as often as it comes.
+	KeepCopies bool
 
 	streams map[streamKey]*stream
 	seen    recent.Map[struct{}]
@@ -77,23 +78,33 @@ func (d *Decoder) Decode(from netip.AddrPort, received time.Time, datagram []byt
 	return d.records, nil
 }
 
-func (d *Decoder) decode(a arrival, datagram []byte) error {
-	if len(datagram) < 4 {
-		return errShort
+// Recognised reports whether some bytes start as a datagram of a known protocol does.
+func Recognised(start []byte) bool {
+	if len(start) < 4 {
+		return false
 	}
-	switch version := binary.BigEndian.Uint16(datagram); {
-	case version == version5:
+	version := binary.BigEndian.Uint16(start)
+	return version == version5 || version == version9 || version == versionIPFIX || binary.BigEndian.Uint32(start) == 5
+}
+
+func (d *Decoder) decode(a arrival, datagram []byte) error {
+	if !Recognised(datagram) {
+		return errors.New("it is not NetFlow v5, v9, IPFIX or sFlow v5")
+	}
+	switch binary.BigEndian.Uint16(datagram) {
+	case version5:
 		return d.decodeV5(a, datagram)
-	case version == version9 || version == versionIPFIX:
-		return d.decodeSets(a, datagram)
-	case binary.BigEndian.Uint32(datagram) == 5:
+	case versionSFlow:
 		return d.decodeSFlow(a, datagram)
 	}
-	return fmt.Errorf("it starts with %x, and so is not NetFlow v5, v9, IPFIX or sFlow v5", datagram[:4])
+	return d.decodeSets(a, datagram)
 }
 
 // repeated reports whether the datagram is a copy of a recent one.
 func (d *Decoder) repeated(a arrival) bool {
+	if d.KeepCopies {
+		return false
+	}
 	_, again := d.seen.Get(a.hash)
 	if again {
 		d.Duplicates++

@@ -47,6 +47,9 @@ type Record struct {
 	Origin uint64
 }
 
+// Egress reports whether the exporter says that it saw the flow leave an interface.
+func (r *Record) Egress() bool { return r.Witness&1 == 1 }
+
 // Hash digests the record's ends and some numbers. Its results are stored, so they never change.
 func (r *Record) Hash(numbers ...uint64) uint64 {
 	var room [96]byte
@@ -57,12 +60,6 @@ func (r *Record) Hash(numbers ...uint64) uint64 {
 		text = binary.BigEndian.AppendUint64(text, n)
 	}
 	return xxhash.Sum64(text)
-}
-
-// HasPorts reports whether a protocol has port numbers.
-func HasPorts(protocol uint8) bool {
-	const tcp, udp, sctp = 6, 17, 132
-	return protocol == tcp || protocol == udp || protocol == sctp
 }
 
 // sinceBoot dates a flow by a device's uptime in milliseconds, which was uptime

@@ -9,6 +9,8 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 	"github.com/netsampler/goflow2/v2/decoders/sflow"
+
+	"github.com/multiip/multiip/internal/ipproto"
 )
 
 // sampleDelay is the longest that an agent may keep a sample.
@@ -149,7 +151,7 @@ func (r *Record) readHeader(h sflow.SampledHeader) {
 		}
 		break
 	}
-	if HasPorts(r.Protocol) && len(transport) >= 4 {
+	if ipproto.HasPorts(r.Protocol) && len(transport) >= 4 {
 		r.SrcPort, r.DstPort = binary.BigEndian.Uint16(transport), binary.BigEndian.Uint16(transport[2:])
 	}
 }

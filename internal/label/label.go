@@ -25,6 +25,20 @@ func Check(what, name string) error {
 	return nil
 }
 
+// The name of a meter of flow records starts with one of these, which no host's name can.
+const (
+	ExporterMeter = "flows:"
+	FileMeter     = "file:"
+)
+
+// CheckMeter accepts the name of a host, an exporter's meter or a meter of imported files.
+func CheckMeter(name string) error {
+	if _, rest, found := strings.Cut(name, ":"); found && (name == ExporterMeter+rest || name == FileMeter+rest) {
+		name = rest
+	}
+	return Check("meter", name)
+}
+
 // CheckUser accepts any name a directory may give a user, such as ann@EXAMPLE.ORG or DOM\ann.
 func CheckUser(name string) error {
 	if name == "" || len(name) > maxUser || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {

@@ -12,18 +12,24 @@ import (
 
 var (
 	zoned = []string{"2006-01-02T15:04:05Z07:00", "2006-01-02T15:04:05Z0700", "2006-01-02T15:04:05Z07", "2006-01-02T15:04Z07:00"}
-	local = []string{"2006-01-02T15:04:05", "2006-01-02T15:04", "2006-01-02", "2006-01"}
+	local = []string{"2006-01-02T15:04:05", "2006-01-02T15:04", "2006-01-02T3:04:05PM", "2006-01-02T3:04PM", "2006-01-02", "2006-01"}
+
+	spellings = strings.NewReplacer("UTC", "Z", "GMT", "Z", "/", "-")
 )
 
 // Parse reads RFC 3339, a date with or without a time in zone, "now", "2h ago",
-// or "@" and Unix seconds. Empty text is the zero time.
+// or "@" and Unix seconds. Empty text is the zero time. A date may be spelt in
+// any way that leaves no doubt about its day and month.
 func Parse(text string, now time.Time, zone *time.Location) (time.Time, error) {
 	plain := strings.ToUpper(strings.TrimSpace(text))
 	if t, ok := relative(plain, now); ok {
 		return t, nil
 	}
-	plain = strings.ReplaceAll(strings.Replace(plain, " ", "T", 1), " ", "")
-	plain = strings.NewReplacer("UTC", "Z", "GMT", "Z", "/", "-").Replace(plain)
+	plain, err := yearFirst(plain)
+	if err != nil {
+		return time.Time{}, err
+	}
+	plain = spellings.Replace(strings.ReplaceAll(strings.Replace(plain, " ", "T", 1), " ", ""))
 	for _, layout := range zoned {
 		if t, err := time.Parse(layout, plain); err == nil {
 			return t, nil

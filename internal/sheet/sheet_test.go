@@ -13,16 +13,19 @@ var columns = []Column{{"user", "login"}, {"host"}}
 
 func TestRead(t *testing.T) {
 	for text, want := range map[string]string{
-		"user,host\nann,pc1\n":                             "[{2 [ann pc1]}]",
-		"sep=;\nList, 2026\n\nHOST;Note;User\npc1;a,b;ann": "[{5 [ann pc1]}]",
-		"login\thost\n\t\n ann\u00a0\tpc1\nlogin\thost\n":  "[{3 [ann pc1]}]",
-		"user,login,host\n\"a,\"\"b\", x, \"pc1\",,\nben":  `[{2 [a,"b pc1]} {3 [ben ]}]`,
+		"user,host\nann,pc1\n":                             "[{2 [ann pc1] []}]",
+		"sep=;\nList, 2026\n\nHOST;Note;User\npc1;a,b;ann": "[{5 [ann pc1] []}]",
+		"login\thost\n\t\n ann\u00a0\tpc1\nlogin\thost\n":  "[{3 [ann pc1] []}]",
+		"user,login,host\n\"a,\"\"b\", x, \"pc1\",,\nben":  `[{2 [a,"b pc1] []} {3 [ben ] []}]`,
 		"user,host\n":                 "[]",
 		"ann,pc1\n":                   "no header row",
 		"user,host,User\n":            "two columns for user",
 		"user,host\nsmith, ann,pc1\n": "line 2 has more cells",
 	} {
-		rows, err := Read(text, columns...)
+		rows, err := Read(text, len(columns), columns...)
+		for i := range rows {
+			rows[i].Raw = nil
+		}
 		if got := fmt.Sprint(rows, err); !strings.Contains(got, want) {
 			t.Errorf("%q gives %s, want %s", text, got, want)
 		}
@@ -34,7 +37,7 @@ func FuzzWrittenCellsStayText(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, user string) {
-		_, _ = Read(user, columns...)
+		_, _ = Read(user, len(columns), columns...)
 		if label.CheckUser(user) != nil {
 			return
 		}
@@ -43,7 +46,7 @@ func FuzzWrittenCellsStayText(f *testing.F) {
 			t.Fatal(err)
 		}
 		cell := strings.TrimLeft(strings.TrimPrefix(file.String(), "user,host\n"), `" `)
-		rows, err := Read(file.String(), columns...)
+		rows, err := Read(file.String(), len(columns), columns...)
 		if err != nil || !slices.Equal(rows[0].Cells, []string{user, "pc1"}) || user[0] != '"' && strings.ContainsAny(cell[:1], "=+-@") {
 			t.Fatalf("%q is written as %q, and read as %v, %v", user, file.String(), rows, err)
 		}

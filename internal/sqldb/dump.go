@@ -10,8 +10,8 @@ import (
 	"github.com/multiip/multiip/internal/fault"
 )
 
-// tables are those that a backup has. Heartbeats come again by themselves.
-var tables = []string{"leases", "violations", "series", "usage", "tiers", "streams", "billed", "gaps", "layouts", "flows", "flow_runs"}
+// tables are those that a backup has. Heartbeats come again by themselves, and the journal is for its readers only.
+var tables = []string{"leases", "violations", "series", "usage", "tiers", "streams", "billed", "gaps", "layouts", "flows", "flow_runs", "awaited", "imported"}
 
 const rowsPerChunk = 1000
 

@@ -11,6 +11,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -53,9 +55,23 @@ func (f Format[T]) Load(path string) (T, error) {
 	return env.Data, err
 }
 
+// Resume is [Format.Load] for state that a role can do without. A file that is
+// missing or damaged gives the zero value, and the latter is logged.
+func (f Format[T]) Resume(path string) (value T, damaged bool, err error) {
+	loaded, err := f.Load(path)
+	switch {
+	case errors.Is(err, ErrDamaged):
+		slog.Warn("starting without a state file", "error", err)
+		return value, true, nil
+	case errors.Is(err, fs.ErrNotExist):
+		return value, false, nil
+	}
+	return loaded, false, err
+}
+
 // Save replaces the file at path. Only its owner can read it.
 func (f Format[T]) Save(path string, value T) error {
-	return replace(path, !f.Volatile, func(file io.Writer) error {
+	return replace(path, !f.Volatile, func(file *os.File) error {
 		if !strings.HasSuffix(path, ".gz") {
 			return json.NewEncoder(file).Encode(envelope[T]{f.Version, value})
 		}
@@ -67,9 +83,20 @@ func (f Format[T]) Save(path string, value T) error {
 
 // Replace writes a file of any format so that a reader, even after a loss of
 // power, sees either the old content or the new. Only its owner can read it.
-func Replace(path string, write func(io.Writer) error) error { return replace(path, true, write) }
+func Replace(path string, write func(io.Writer) error) error {
+	return replace(path, true, func(file *os.File) error { return write(file) })
+}
 
-func replace(path string, flush bool, write func(io.Writer) error) error {
+// Publish replaces a file that other programs read. It has its mode, and its
+// group unless that is -1, from its first instant.
+func Publish(path string, mode fs.FileMode, group int, content []byte) error {
+	return replace(path, false, func(file *os.File) error {
+		_, err := file.Write(content)
+		return errors.Join(err, file.Chown(-1, group), file.Chmod(mode))
+	})
+}
+
+func replace(path string, flush bool, write func(*os.File) error) error {
 	dir := filepath.Dir(path)
 	// A fixed name, so that crashes leave no growing pile.
 	temp := filepath.Join(dir, "."+filepath.Base(path)+".new")

@@ -2,6 +2,7 @@
 package textfile
 
 import (
+	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
@@ -48,6 +49,44 @@ func Decode(raw []byte) (text string, guessed bool, err error) {
 	}
 	text = strings.TrimRight(strings.TrimLeft(string(decoded), "\ufeff"), "\x1a")
 	return lineEnds.Replace(text), enc == charmap.Windows1252, nil
+}
+
+// NewReader is [Decode] for a text of any size. It tells the encoding by the start.
+func NewReader(from io.Reader) io.Reader {
+	const sample = 64 << 10
+	raw := bufio.NewReaderSize(from, sample)
+	start, _ := raw.Peek(sample)
+	enc := detect(start)
+	if enc == charmap.Windows1252 && utf8.Valid(start[:bytes.LastIndexByte(start, '\n')+1]) && len(start) == sample {
+		enc = encoding.Nop // the sample ends within a character
+	}
+	text := bufio.NewReader(enc.NewDecoder().Reader(raw))
+	if first, _, err := text.ReadRune(); err == nil && first != '\ufeff' {
+		_ = text.UnreadRune()
+	}
+	return &newlines{from: text}
+}
+
+// newlines turns every line end into "\n".
+type newlines struct {
+	from    io.Reader
+	afterCR bool
+}
+
+func (r *newlines) Read(p []byte) (int, error) {
+	n, err := r.from.Read(p)
+	kept := p[:0]
+	for _, b := range p[:n] {
+		switch {
+		case b == '\r':
+			kept = append(kept, '\n')
+		case b == '\n' && r.afterCR, b == '\x1a':
+		default:
+			kept = append(kept, b)
+		}
+		r.afterCR = b == '\r'
+	}
+	return len(kept), err
 }
 
 func detect(raw []byte) encoding.Encoding {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/multiip/multiip/internal/fault"
+	"github.com/multiip/multiip/internal/journal"
 	"github.com/multiip/multiip/internal/sqldb"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/meter"
@@ -56,6 +57,9 @@ func (s *Store) Record(ctx context.Context, b Batch) error {
 			_, err = tx.Exec(`INSERT INTO flow_runs (meter, run, since, through) VALUES ($1, $2, $3, $4)
 				ON CONFLICT (meter, run) DO UPDATE SET through = excluded.through WHERE excluded.through > flow_runs.through`,
 				b.Meter, b.Run.ID, sqldb.Time(&b.Run.Since), sqldb.Time(&b.Run.Through))
+		}
+		if err == nil && len(b.Flows) > 0 {
+			err = journal.Append(tx, "connections", b)
 		}
 		return err
 	})

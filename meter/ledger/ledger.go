@@ -41,6 +41,14 @@ const (
 	HolderChanged = "holder changed"
 	// NoAddress means that the meter counted the traffic, but not by address.
 	NoAddress = "no address"
+	// BadTime means that a flow record's times cannot be true.
+	BadTime = "bad time"
+	// NoRecord means that no user's connection is known on a shared address's port, or not yet.
+	NoRecord = "no record"
+	// RecordsLost means that the log of a shared address's connections is incomplete for the time.
+	RecordsLost = "records lost"
+	// PortShared means that several users had a shared address's port in the time.
+	PortShared = "port shared"
 )
 
 // Gap is a time in which a meter may have missed traffic.

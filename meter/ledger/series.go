@@ -18,6 +18,8 @@ type Series struct {
 	Reason  string `json:"reason,omitempty"`
 	// Unbilled usage comes from a meter that is not the billed one.
 	Unbilled bool `json:"unbilled,omitempty"`
+	// Estimated usage rests, at least in part, on sampled packets.
+	Estimated bool `json:"estimated,omitempty"`
 }
 
 type storedSeries struct {
@@ -25,10 +27,10 @@ type storedSeries struct {
 	Series
 }
 
-const seriesColumns = `id, username, host, pool, class, meter, rule_set, reason, unbilled`
+const seriesColumns = `id, username, host, pool, class, meter, rule_set, reason, unbilled, estimated`
 
 func seriesFields(s *storedSeries) sqldb.Row {
-	return sqldb.Row{&s.id, &s.User, &s.Host, &s.Pool, &s.Class, &s.Meter, &s.RuleSet, &s.Reason, &s.Unbilled}
+	return sqldb.Row{&s.id, &s.User, &s.Host, &s.Pool, &s.Class, &s.Meter, &s.RuleSet, &s.Reason, &s.Unbilled, &s.Estimated}
 }
 
 // seriesCache knows the id of every series. Each change to the table gives it a

@@ -58,7 +58,7 @@ func (l *Ledger) Usage(ctx context.Context, q Query) (Report, error) {
 	if !q.To.IsZero() && !q.From.Before(q.To) {
 		return Report{}, fault.Invalid.Errorf("the start %s is not before the end %s: swap them", q.From.Format(time.RFC3339), q.To.Format(time.RFC3339))
 	}
-	s := summing{query: q, group: group, sums: map[rowKey]meter.Counts{}, unbilled: map[string]bool{}}
+	s := summing{query: q, group: group, sums: map[rowKey]meter.Counts{}, estimated: map[rowKey]bool{}, unbilled: map[string]bool{}}
 	if err := l.db.Read(ctx, s.run); err != nil {
 		return Report{}, err
 	}
@@ -72,13 +72,14 @@ type rowKey struct {
 
 // summing is one query under way.
 type summing struct {
-	query    Query
-	group    grouping
-	series   map[int64]Series
-	filtered bool
-	sums     map[rowKey]meter.Counts
-	unbilled map[string]bool
-	report   Report
+	query     Query
+	group     grouping
+	series    map[int64]Series
+	filtered  bool
+	sums      map[rowKey]meter.Counts
+	estimated map[rowKey]bool
+	unbilled  map[string]bool
+	report    Report
 }
 
 func (s *summing) run(tx *sqldb.Tx) error {
@@ -152,6 +153,9 @@ func (s *summing) readGaps(tx *sqldb.Tx) (err error) {
 	var where sqldb.Where
 	where.Is("meter", s.query.Meter)
 	where.And("ended >= ?", sqldb.Time(&s.report.From))
+	if s.query.Meter == "" && !s.group.by["meter"] { // no sum rests on a meter that has never been billed
+		where.And("(meter IN (SELECT meter FROM billed) OR meter NOT IN (SELECT meter FROM series))")
+	}
 	if !s.report.To.IsZero() {
 		where.And("started < ?", sqldb.Time(&s.report.To))
 	}
@@ -165,7 +169,7 @@ func (s *summing) add(tx *sqldb.Tx, period int64, p piece) error {
 	return tx.Each(sqldb.Row{&id, &c.BytesOut, &c.BytesIn, &c.PacketsOut, &c.PacketsIn}, func() error {
 		series, selected := s.series[id]
 		switch {
-		case !selected:
+		case !selected || c == meter.Counts{}:
 		case series.Unbilled && s.query.Meter == "" && !s.group.by["meter"]:
 			s.unbilled[series.Meter] = true
 		case len(s.sums) >= maxRows:
@@ -173,6 +177,9 @@ func (s *summing) add(tx *sqldb.Tx, period int64, p piece) error {
 		default:
 			key := rowKey{period, s.group.series(series)}
 			s.sums[key] = s.sums[key].Plus(c)
+			if series.Estimated {
+				s.estimated[key] = true
+			}
 		}
 		return nil
 	}, `SELECT series, CAST(SUM(bytes_out) AS BIGINT), CAST(SUM(bytes_in) AS BIGINT), CAST(SUM(packets_out) AS BIGINT), CAST(SUM(packets_in) AS BIGINT)
@@ -199,6 +206,7 @@ func (s *summing) finish() Report {
 	report.Rows, report.Unattributed = []Row{}, []Row{}
 	for key, counts := range s.sums {
 		row := Row{Series: key.series, Counts: counts}
+		row.Estimated = s.estimated[key]
 		if s.group.unit != "" {
 			row.Period = s.group.time(key.period)
 		}

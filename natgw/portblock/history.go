@@ -45,15 +45,43 @@ func (h *History) All(ctx context.Context) ([]Layout, error) {
 // At returns the layouts that may have been translating to a public address at a time.
 func (h *History) At(ctx context.Context, public netip.Addr, at time.Time) ([]Layout, error) {
 	all, err := h.All(ctx)
+	return During(all, public, at, at), err
+}
+
+// During returns those of all layouts that may have been translating to a public address at any instant from from to to.
+func During(all []Layout, public netip.Addr, from, to time.Time) []Layout {
 	var found []Layout
-	for i, layout := range all {
+	for _, layout := range all {
 		// A later layout ends this one if it is the same gateway's, or takes the address over.
-		ended := slices.ContainsFunc(all, func(next Layout) bool {
-			return next.Since.After(layout.Since) && !next.Settled.After(at) && (next.Meter == layout.Meter || next.Has(public))
-		})
-		if layout.Has(public) && !layout.Since.After(at) && !ended {
-			found = append(found, all[i])
+		ends := func(next Layout) bool {
+			return next.Since.After(layout.Since) && !next.Settled.After(from) && (next.Meter == layout.Meter || next.Has(public))
+		}
+		if layout.Has(public) && !layout.Since.After(to) && !slices.ContainsFunc(all, ends) {
+			found = append(found, layout)
 		}
 	}
-	return found, err
+	return found
+}
+
+// OwnerIn returns the private address whose block has a public port in each of some layouts.
+func OwnerIn(layouts []Layout, public netip.AddrPort) (owner netip.Addr, found bool) {
+	for _, layout := range layouts {
+		private, inBlock := layout.Owner(public)
+		if !inBlock || found && private != owner {
+			return netip.Addr{}, false
+		}
+		owner, found = private, true
+	}
+	return owner, found
+}
+
+// Latest returns each gateway's last layout, from a list in the order of [History.All].
+func Latest(all []Layout) []Layout {
+	var latest []Layout
+	for i, layout := range all {
+		if i+1 == len(all) || all[i+1].Meter != layout.Meter {
+			latest = append(latest, layout)
+		}
+	}
+	return latest
 }

@@ -2,8 +2,6 @@ package accounts
 
 import (
 	"context"
-	"errors"
-	"io/fs"
 	"log/slog"
 	"maps"
 	"math"
@@ -46,8 +44,7 @@ type fileStamp struct {
 func NewPolicy(minUID uint32, users, groups []string, path string) (*Policy, error) {
 	p := &Policy{minUID: max(minUID, 1), users: users, groups: groups, path: path}
 	var err error
-	p.exempt, err = exemptFormat.Load(path)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, statefile.ErrDamaged) {
+	if p.exempt, _, err = exemptFormat.Resume(path); err != nil {
 		return nil, err
 	}
 	if p.exempt == nil || len(users)+len(groups) == 0 {

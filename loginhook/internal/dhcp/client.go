@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"maps"
 	"net"
@@ -67,9 +66,9 @@ type Client struct {
 
 // Open returns a client with the leases that an earlier one saved at path.
 func Open(path string) (*Client, error) {
-	leases, err := leasesFormat.Load(path)
-	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, statefile.ErrDamaged) {
-		leases, err = map[netip.Addr]lease{}, nil
+	leases, _, err := leasesFormat.Resume(path)
+	if leases == nil {
+		leases = map[netip.Addr]lease{}
 	}
 	for addr, l := range leases { // each may have been in use until now
 		l.Used = time.Now().Add(time.Second)

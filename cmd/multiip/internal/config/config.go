@@ -18,6 +18,9 @@ import (
 	"github.com/multiip/multiip/internal/textfile"
 	"github.com/multiip/multiip/internal/tomldoc"
 	"github.com/multiip/multiip/loginhook"
+	"github.com/multiip/multiip/meter"
+	"github.com/multiip/multiip/meter/collector"
+	"github.com/multiip/multiip/meter/export"
 	"github.com/multiip/multiip/natgw"
 )
 
@@ -34,18 +37,22 @@ type Config struct {
 	Controllers []string
 	// Metrics, if set, is the address on which Prometheus is served.
 	Metrics string
+	// Classes sort the traffic of every meter on this machine.
+	Classes meter.RuleSet
 
 	Controller *controller.Config
 	Agent      *loginhook.Config
 	Gateway    *natgw.Config
+	Collector  *collector.Config
+	Export     *export.Config
 }
 
 // Roles returns the names of the roles that have a section.
 func (c *Config) Roles() []string {
 	var roles []string
-	for i, has := range []bool{c.Controller != nil, c.Agent != nil, c.Gateway != nil} {
+	for i, has := range []bool{c.Controller != nil, c.Agent != nil, c.Gateway != nil, c.Collector != nil, c.Export != nil} {
 		if has {
-			roles = append(roles, []string{"controller", "agent", "gateway"}[i])
+			roles = append(roles, []string{"controller", "agent", "gateway", "collector", "export"}[i])
 		}
 	}
 	return roles
@@ -87,6 +94,7 @@ func Parse(path, text string) (*Config, error) {
 	}
 	top.Check(len(c.RunDir) <= maxRunDir, "run_dir", "is too long for a socket's path: keep it to %d bytes", maxRunDir)
 	top.Check(label.Check("host", c.Host) == nil, "host", "must be set, since the machine's name %q cannot serve", c.Host)
+	c.addClasses(top)
 	if section := top.Table("controller"); section != nil {
 		c.Controller = c.controller(section)
 	}
@@ -95,6 +103,12 @@ func Parse(path, text string) (*Config, error) {
 	}
 	if section := top.Table("gateway"); section != nil {
 		c.Gateway = c.gateway(section)
+	}
+	if section := top.Table("collector"); section != nil {
+		c.Collector = c.collector(section)
+	}
+	if section := top.Table("export"); section != nil {
+		c.Export = c.export(section)
 	}
 	return c, top.Finish()
 }

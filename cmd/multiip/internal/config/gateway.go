@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/multiip/multiip/internal/ipproto"
 	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/span"
 	"github.com/multiip/multiip/internal/tomldoc"
@@ -49,12 +50,10 @@ func (c *Config) gateway(t *tomldoc.Table) *natgw.Config {
 	layout := portblock.Layout{Meter: "any", Ports: cfg.Ports, Size: cfg.PortBlock}
 	t.Check(layout.Validate() == nil, "port_block", "does not fit in ports %s, of which the last %d stay spare", cfg.Ports, portblock.MinSpare)
 
-	classes, forwards := t.Tables("class"), t.Tables("forward")
-	t.Check(len(classes) <= maxClasses, "class", "is given %d times, and the limit is %d", len(classes), maxClasses)
+	c.addClasses(t)
+	cfg.Classes = c.Classes
+	forwards := t.Tables("forward")
 	t.Check(len(forwards) <= maxForwards, "forward", "is given %d times, and the limit is %d", len(forwards), maxForwards)
-	for _, section := range classes {
-		cfg.Classes = append(cfg.Classes, class(section))
-	}
 	for _, section := range forwards[:min(len(forwards), maxForwards)] {
 		cfg.Forwards = append(cfg.Forwards, forward(section, cfg.Forwards, layout))
 	}
@@ -69,36 +68,30 @@ func publicRange(text string) (iprange.Range, error) {
 	return r, err
 }
 
+// addClasses reads [[class]] or [[gateway.class]], which mean the same.
+func (c *Config) addClasses(t *tomldoc.Table) {
+	sections := t.Tables("class")
+	t.Check(len(sections) == 0 || len(c.Classes) == 0, "class", "is also given as [[class]]: keep all classes there")
+	t.Check(len(sections) <= maxClasses, "class", "is given %d times, and the limit is %d", len(sections), maxClasses)
+	for _, section := range sections {
+		c.Classes = append(c.Classes, class(section))
+	}
+}
+
 func class(t *tomldoc.Table) meter.Class {
 	class := meter.Class{
 		Name:      tomldoc.Value(t, "name", "", name("class")),
 		Prefixes:  tomldoc.List(t, "prefixes", iprange.ParsePrefix),
-		Protocols: tomldoc.List(t, "protocols", protocol),
+		Protocols: tomldoc.List(t, "protocols", ipproto.Parse),
 		Ports:     tomldoc.List(t, "ports", tomldoc.Text[span.Ports]),
 		DSCP:      tomldoc.List(t, "dscp", tomldoc.Between[uint8](0, 63)),
 	}
 	t.Check(class.Name != "" && len(class.Name) <= maxClassName, "name", "is needed, and has at most %d characters", maxClassName)
 	t.Check(len(class.Protocols) <= maxProtocols, "protocols", "has more than the limit of %d", maxProtocols)
 	t.Check(len(class.DSCP) <= 64, "dscp", "has a value twice")
-	portless := slices.ContainsFunc(class.Protocols, func(p uint8) bool { return p != unix.IPPROTO_TCP && p != unix.IPPROTO_UDP && p != unix.IPPROTO_SCTP })
+	portless := slices.ContainsFunc(class.Protocols, func(p uint8) bool { return !ipproto.HasPorts(p) })
 	t.Check(len(class.Ports) == 0 || !portless, "ports", "go only with tcp, udp and sctp: give the other protocols an entry of their own")
 	return class
-}
-
-var protocols = map[string]uint8{
-	"tcp": unix.IPPROTO_TCP, "udp": unix.IPPROTO_UDP, "icmp": unix.IPPROTO_ICMP, "icmpv6": unix.IPPROTO_ICMPV6,
-	"sctp": unix.IPPROTO_SCTP, "gre": unix.IPPROTO_GRE, "esp": unix.IPPROTO_ESP,
-}
-
-func protocol(text string) (uint8, error) {
-	if number, known := protocols[strings.ToLower(text)]; known {
-		return number, nil
-	}
-	number, err := tomldoc.Between[uint8](0, math.MaxUint8)(text)
-	if err != nil {
-		return 0, fmt.Errorf("%.40q is not tcp, udp, icmp, icmpv6, sctp, gre, esp or a protocol's number", text)
-	}
-	return number, nil
 }
 
 func forward(t *tomldoc.Table, earlier []natgw.Forward, layout portblock.Layout) natgw.Forward {
@@ -106,11 +99,12 @@ func forward(t *tomldoc.Table, earlier []natgw.Forward, layout portblock.Layout)
 	fw := natgw.Forward{
 		Port:     tomldoc.Value(t, "port", 0, port),
 		User:     tomldoc.Value(t, "user", "", userName),
-		Protocol: protocols[tomldoc.Value(t, "protocol", "tcp", tomldoc.OneOf("tcp", "udp"))],
+		Protocol: tomldoc.Value(t, "protocol", unix.IPPROTO_TCP, ipproto.Parse),
 		Host:     strings.ToLower(tomldoc.Value(t, "host", "", name("host"))),
 		Public:   tomldoc.Value(t, "public", netip.Addr{}, iprange.ParseAddr),
 	}
 	fw.ToPort = tomldoc.Value(t, "to_port", fw.Port, port)
+	t.Check(fw.Protocol == unix.IPPROTO_TCP || fw.Protocol == unix.IPPROTO_UDP, "protocol", `is not "tcp" or "udp"`)
 	t.Check(fw.Port != 0, "port", "is missing: give the public port")
 	t.Check(fw.User != "", "user", "is missing: say whose server it is")
 	t.Check(!fw.Public.Is6(), "public", "must be IPv4")

@@ -31,7 +31,9 @@ func ServeMetrics(ctx context.Context, address string, roles []Role) error {
 
 func (r Role) collect(ctx context.Context, out chan<- prometheus.Metric) {
 	ready := Figure{Name: "ready", Help: "Whether the role is ready."}
-	if r.status(ctx).Ready {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	if r.Ready(ctx) == nil {
 		ready.Value = 1
 	}
 	for _, figure := range append(r.Figures(), ready) {

@@ -3,11 +3,8 @@ package ledger
 import (
 	"iter"
 	"math/bits"
-	"net/netip"
-	"slices"
 	"time"
 
-	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/meter"
 )
 
@@ -17,6 +14,17 @@ const clockSlack = 2 * time.Second
 
 // window is the time from from to to.
 type window struct{ from, to time.Time }
+
+// with returns the least window that has both.
+func (w window) with(other window) window {
+	if other.from.Before(w.from) {
+		w.from = other.from
+	}
+	if other.to.After(w.to) {
+		w.to = other.to
+	}
+	return w
+}
 
 // date returns when a reading's traffic flowed, and the wider window in which a
 // user must have been the only holder to be charged for it.
@@ -35,32 +43,6 @@ func date(r meter.Reading, now time.Time) (flowed, doubt window) {
 		return shifted, window{shifted.from, flowed.to}
 	}
 	return flowed, window{flowed.from, shifted.to}
-}
-
-// attribute says whose traffic it was, given the leases that held the address,
-// and narrows the window to when they did.
-func attribute(addr netip.Addr, leases []ipam.Lease, pools []ipam.Pool, w window) (Series, window) {
-	if len(leases) == 0 || slices.ContainsFunc(leases, func(l ipam.Lease) bool { return l.User != leases[0].User }) {
-		series := Series{Reason: HolderChanged}
-		switch {
-		case addr.IsUnspecified():
-			series.Reason = NoAddress
-		case len(leases) == 0:
-			series.Reason = NoHolder
-		}
-		if i := slices.IndexFunc(pools, func(p ipam.Pool) bool { return p.Prefix.Contains(addr) }); i >= 0 {
-			series.Pool = pools[i].Name
-		}
-		return series, w
-	}
-	first, last := leases[0], leases[len(leases)-1]
-	if first.Start.After(w.from) {
-		w.from = first.Start
-	}
-	if !last.Held() && last.End.Before(w.to) {
-		w.to = last.End
-	}
-	return Series{User: last.User, Host: last.Host, Pool: last.Pool}, w
 }
 
 // maxSpread bounds the rows that one sample becomes.
