@@ -26,11 +26,13 @@ type Follower struct {
 	heard   atomic.Pointer[time.Time]
 }
 
+// NewFollower returns a follower that has heard nothing yet.
+func NewFollower() *Follower { return &Follower{beating: pace.Trouble{Task: "reach the controller"}} }
+
 // Run follows until ctx ends, as a role of a host, and calls changed after each change.
 func (f *Follower) Run(ctx context.Context, controller Controller, host, role string, changed func()) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
-	f.beating.Task = "reach the controller"
 	tasks.Go(func() {
 		Beat(ctx, nil, &f.beating, func(ctx context.Context) error {
 			view, err := hostnet.Current()

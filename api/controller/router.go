@@ -4,6 +4,8 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"path"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
@@ -77,6 +79,7 @@ func (c *Controller) routes() http.Handler {
 	mux := chi.NewRouter()
 	config := huma.DefaultConfig("multiip", "1")
 	config.OpenAPIPath, config.DocsPath, config.SchemasPath, config.CreateHooks = api.Base+"/openapi", "", "", nil
+	config.Components.Schemas = huma.NewMapRegistry("#/components/schemas/", schemaName)
 	r := router{c, humachi.New(mux, config)}
 	r.addPools()
 	r.addLeases()
@@ -86,6 +89,14 @@ func (c *Controller) routes() http.Handler {
 	r.addRoles()
 	r.addFlowRecords()
 	return mux
+}
+
+// schemaName starts with the type's package, since several have a Flow or a Report.
+func schemaName(t reflect.Type, hint string) string {
+	for t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	return strings.TrimPrefix(path.Base(t.PkgPath())+"."+huma.DefaultSchemaNamer(t, hint), "..")
 }
 
 // operation describes a route, given as "GET /pools".

@@ -50,6 +50,8 @@ type Encoder struct {
 	Domain uint32
 	// Sequence counts the records that have been sent.
 	Sequence uint32
+	// TextLength, unless it is 0, is the fixed length to which names are padded or cut.
+	TextLength int
 	// Send gets each message, which is valid only during the call.
 	Send func(message []byte)
 
@@ -73,7 +75,11 @@ func (r *row) number(element uint16, size int, n uint64) {
 	r.bytes(element, binary.BigEndian.AppendUint64(nil, n)[8-size:])
 }
 
-func (r *row) text(element uint16, text string) {
+func (r *row) text(element uint16, fixed int, text string) {
+	if fixed > 0 {
+		r.bytes(element, append([]byte(text), make([]byte, fixed)...)[:fixed])
+		return
+	}
 	r.fields = binary.BigEndian.AppendUint32(r.fields, uint32(element)<<16|variable)
 	if len(text) < 255 {
 		r.data = append(r.data, byte(len(text)))
@@ -116,8 +122,8 @@ func (e *Encoder) Flow(f Flow) {
 	r.number(flowDirection, 1, egress)
 	r.number(octetDeltaCount, 8, f.Bytes)
 	r.number(packetDeltaCount, 8, f.Packets)
-	r.text(userName, f.User)
-	r.text(className, f.Class)
+	r.text(userName, e.TextLength, f.User)
+	r.text(className, e.TextLength, f.Class)
 	e.add(id, r)
 }
 
@@ -141,7 +147,7 @@ func (e *Encoder) NAT(n NATEvent) {
 		id = templateSessionWithRemote
 		r.end(destinationIPv4Address, destinationTransportPort, n.Remote)
 	}
-	r.text(userName, n.User)
+	r.text(userName, e.TextLength, n.User)
 	e.add(id, r)
 }
 

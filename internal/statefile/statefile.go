@@ -90,6 +90,9 @@ func Replace(path string, write func(io.Writer) error) error {
 // Publish replaces a file that other programs read. It has its mode, and its
 // group unless that is -1, from its first instant.
 func Publish(path string, mode fs.FileMode, group int, content []byte) error {
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return err
+	}
 	return replace(path, false, func(file *os.File) error {
 		_, err := file.Write(content)
 		return errors.Join(err, file.Chown(-1, group), file.Chmod(mode))

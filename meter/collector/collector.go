@@ -62,7 +62,7 @@ const (
 type Collector struct {
 	cfg        Config
 	controller Controller
-	follower   mapsync.Follower
+	follower   *mapsync.Follower
 	spool      *spool.Spool[meter.Reading]
 	stream     string
 	due        pace.Bell
@@ -103,7 +103,7 @@ type source struct {
 // New opens a collector's state.
 func New(cfg Config, controller Controller) (*Collector, error) {
 	c := &Collector{
-		cfg: cfg, controller: controller, stream: rand.Text(), due: pace.NewBell(),
+		cfg: cfg, controller: controller, follower: mapsync.NewFollower(), stream: rand.Text(), due: pace.NewBell(),
 		reading: pace.Trouble{Task: "store flows"}, asking: pace.Trouble{Task: "get the gateways' port layouts"},
 		fencing: pace.Trouble{Task: "keep users from posing as exporters"},
 	}

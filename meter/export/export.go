@@ -73,7 +73,7 @@ var stateFormat = statefile.Format[state]{Version: 1}
 type Export struct {
 	cfg        Config
 	controller Controller
-	follower   mapsync.Follower
+	follower   *mapsync.Follower
 	receivers  []*receiver
 	servers    []*server
 	started    atomic.Bool
@@ -88,7 +88,10 @@ type Export struct {
 
 // New opens the role's state.
 func New(cfg Config, controller Controller) (*Export, error) {
-	e := &Export{cfg: cfg, controller: controller, telling: pace.Trouble{Task: "export"}, writing: pace.Trouble{Task: "write the map's files"}}
+	e := &Export{
+		cfg: cfg, controller: controller, follower: mapsync.NewFollower(),
+		telling: pace.Trouble{Task: "export"}, writing: pace.Trouble{Task: "write the map's files"},
+	}
 	var err error
 	if e.state, _, err = stateFormat.Resume(e.statePath()); err != nil {
 		return nil, err

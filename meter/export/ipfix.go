@@ -1,9 +1,11 @@
 package export
 
 import (
+	"cmp"
 	"context"
 	"net"
 	"net/netip"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -19,6 +21,8 @@ import (
 type IPFIX struct {
 	Address string
 	Domain  uint32
+	// NameLength, unless it is 0, is the fixed length of names, for receivers that read no other.
+	NameLength int
 	// What it is sent. Usage and Flows tell of the same bytes.
 	Usage, Flows, NAT bool
 }
@@ -38,7 +42,7 @@ type receiver struct {
 
 func newReceiver(to IPFIX, sequence uint32) *receiver {
 	r := &receiver{IPFIX: to, limiter: rate.NewLimiter(datagramRate, datagramBurst), trouble: pace.Trouble{Task: "send IPFIX to " + to.Address}}
-	r.encoder = flowwire.Encoder{Domain: to.Domain, Sequence: sequence, Send: r.send}
+	r.encoder = flowwire.Encoder{Domain: to.Domain, Sequence: sequence, TextLength: to.NameLength, Send: r.send}
 	return r
 }
 
@@ -74,6 +78,11 @@ func (r *receiver) hangUp() {
 	}
 }
 
+// name fits a user's name to the receiver, without making it another's.
+func (r *receiver) name(user string) string {
+	return strings.ToValidUTF8(shorten(user, user, cmp.Or(r.NameLength, len(user))), "")
+}
+
 func (r *receiver) take(entry Entry) {
 	for _, u := range entry.Usage {
 		if r.Usage {
@@ -81,7 +90,7 @@ func (r *receiver) take(entry Entry) {
 			if u.Address.Is6() {
 				anywhere = netip.IPv6Unspecified()
 			}
-			r.bothWays(flowwire.Flow{Src: netip.AddrPortFrom(u.Address, 0), Dst: netip.AddrPortFrom(anywhere, 0), Start: u.From, End: u.To, User: u.User, Class: u.Class}, u.Counts)
+			r.bothWays(flowwire.Flow{Src: netip.AddrPortFrom(u.Address, 0), Dst: netip.AddrPortFrom(anywhere, 0), Start: u.From, End: u.To, User: r.name(u.User), Class: u.Class}, u.Counts)
 		}
 	}
 	if entry.Connections != nil {
@@ -94,12 +103,12 @@ func (r *receiver) take(entry Entry) {
 func (r *receiver) connection(f flowlog.Flow, fresh bool) {
 	own, remote := netip.AddrPortFrom(f.Address, f.Port), netip.AddrPortFrom(f.Remote, f.RemotePort)
 	if r.Flows && !f.Open && f.Remote.BitLen() == f.Address.BitLen() {
-		r.bothWays(flowwire.Flow{Src: own, Dst: remote, Protocol: f.Protocol, Start: f.Start, End: f.End, User: f.User}, f.Counts)
+		r.bothWays(flowwire.Flow{Src: own, Dst: remote, Protocol: f.Protocol, Start: f.Start, End: f.End, User: r.name(f.User)}, f.Counts)
 	}
 	if !r.NAT || !f.Public.Is4() || !f.Address.Is4() || f.Remote.Is6() || f.Public == f.Address {
 		return
 	}
-	n := flowwire.NATEvent{User: f.User, Protocol: f.Protocol, Private: own, Public: netip.AddrPortFrom(f.Public, f.PublicPort), Remote: remote}
+	n := flowwire.NATEvent{User: r.name(f.User), Protocol: f.Protocol, Private: own, Public: netip.AddrPortFrom(f.Public, f.PublicPort), Remote: remote}
 	if fresh {
 		n.Event, n.Time = flowwire.SessionCreated, f.Start
 		r.encoder.NAT(n)
@@ -126,7 +135,7 @@ func (r *receiver) announce(events []event) {
 	for _, e := range events {
 		if kind, ofBlock := kinds[e.Kind]; ofBlock && r.NAT {
 			r.encoder.NAT(flowwire.NATEvent{
-				Event: kind, Time: e.Time, User: e.Lease.User, Private: netip.AddrPortFrom(e.Lease.Address, 0),
+				Event: kind, Time: e.Time, User: r.name(e.Lease.User), Private: netip.AddrPortFrom(e.Lease.Address, 0),
 				Public: netip.AddrPortFrom(e.block.Address, e.block.Ports.First), LastPort: e.block.Ports.Last,
 			})
 		}

@@ -64,17 +64,11 @@ func (p *path) round() time.Duration {
 func (b *bench) gateway() {
 	plain, ours := b.newPath("plain"), b.newPath("gateway")
 	plain.router.Run("nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; add rule ip nat out oif wan masquerade'")
-	var table strings.Builder
-	table.WriteString("user,host,address\n")
-	for i := range addresses {
-		fmt.Fprintf(&table, "u%d,login,%s\n", i, nth(1+i))
-	}
-	ours.router.Write("/tmp/leases.csv", table.String())
 	ours.router.Write("/etc/controller.toml", "[controller]")
 	ours.router.Start("exec multiip --config /etc/controller.toml run").Await("msg=ready")
 	daemon := ours.router.Serve(fmt.Sprintf("[gateway]\ninterval = %q", interval))
 	ours.router.Run("multiip pool add users 10.77.0.0/16 --nat")
-	b.note("importing 65,000 leases", "%s", brief(timed(func() { ours.router.Run("multiip lease import /tmp/leases.csv") })))
+	b.note("importing 65,000 leases", "%s", brief(timed(func() { importLeases(ours.router, addresses) })))
 
 	// The first round opens the connections and makes the users known to the ledger.
 	b.note("the first reading, beside 65,000 new connections to log", "%s", brief(ours.readingTime()))
@@ -101,6 +95,17 @@ func (b *bench) gateway() {
 	b.atMost("the gateway's peak memory", peakMemory(daemon), 200, " MiB", "")
 	times = race(5, median, plain.connectTime, ours.connectTime)
 	b.note("one user's new TCP connections, to a plain masquerade", "%.3gx, %s", ratio(times[0], times[1]), against(times[1], times[0]))
+}
+
+// importLeases gives the first n addresses of the pool to as many users.
+func importLeases(controller *lab.Machine, n int) {
+	var table strings.Builder
+	table.WriteString("user,host,address\n")
+	for i := range n {
+		fmt.Fprintf(&table, "u%d,login,%s\n", i, nth(1+i))
+	}
+	controller.Write("/tmp/leases.csv", table.String())
+	controller.Run("multiip --config /etc/controller.toml lease import /tmp/leases.csv")
 }
 
 // connectTime returns the time to open and close a connection. In all, there are more than the limit allows at once.
@@ -160,20 +165,27 @@ func (p *path) compare(name string, process *lab.Process, counted func() int64) 
 	p.note("  "+name, "%s in %s, error %+.2f%%, %s a packet", used, 2*interval, 100*float64(counted()-p.sent)/float64(p.sent), brief(quantile(rounds, median)))
 }
 
+// printPlugin is the part of a pmacct config that writes its sums every so many seconds.
+func printPlugin(seconds int) string {
+	return fmt.Sprintf("plugins: print\nplugin_buffer_size: 102400\nplugin_pipe_size: 204800000\nprint_cache_entries: 131071\nprint_refresh_time: %d\n"+
+		"print_output: csv\nprint_output_file: /tmp/pmacct.csv\nprint_output_file_append: true\n", seconds)
+}
+
+// printed stops a pmacct daemon, and returns the bytes that it has counted.
+func printed(m *lab.Machine, daemon *lab.Process) (bytes int64) {
+	daemon.Stop(syscall.SIGINT)
+	for line := range strings.Lines(m.Read("/tmp/pmacct.csv")) {
+		n, _ := strconv.ParseInt(strings.TrimSpace(line[strings.LastIndexByte(line, ',')+1:]), 10, 64)
+		bytes += n
+	}
+	return bytes
+}
+
 func (p *path) pmacct() {
-	p.router.Write("/tmp/pmacct.conf", "pcap_interface: lan\npcap_filter: src net 10.77.0.0/16\nplugins: print\naggregate: src_host\n"+
-		"plugin_buffer_size: 102400\nplugin_pipe_size: 204800000\nprint_cache_entries: 131071\nprint_refresh_time: 10\n"+
-		"print_output: csv\nprint_output_file: /tmp/pmacct.csv\nprint_output_file_append: true\n")
+	p.router.Write("/tmp/pmacct.conf", "pcap_interface: lan\npcap_filter: src net 10.77.0.0/16\naggregate: src_host\n"+printPlugin(10))
 	process := p.router.Start("exec pmacctd -f /tmp/pmacct.conf").Await("link type is")
 	time.Sleep(2 * time.Second)
-	p.compare("pmacctd", process, func() (bytes int64) {
-		process.Stop(syscall.SIGINT)
-		for line := range strings.Lines(p.router.Read("/tmp/pmacct.csv")) {
-			n, _ := strconv.ParseInt(strings.TrimSpace(line[strings.LastIndexByte(line, ',')+1:]), 10, 64)
-			bytes += n
-		}
-		return bytes
-	})
+	p.compare("pmacctd", process, func() int64 { return printed(p.router, process) })
 }
 
 func (p *path) softflowd() {

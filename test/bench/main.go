@@ -1,6 +1,6 @@
 // Command bench measures multiip beside its baselines, in one run, and says
 // which targets are met. Its arguments choose among agent, agent6, leases,
-// gateway and ledger.
+// gateway, ledger and collector.
 package main
 
 import (
@@ -24,6 +24,7 @@ var benchmarks = []struct {
 	{"leases", (*bench).leases},
 	{"gateway", (*bench).gateway},
 	{"ledger", (*bench).ledger},
+	{"collector", (*bench).collector},
 }
 
 func main() {

@@ -17,7 +17,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	lab.Main(lab.Needs{Packages: []string{"demo", "test"}, Product: true}, m.Run)
+	lab.Main(lab.Needs{Packages: []string{"demo", "test", "meters"}, Product: true}, m.Run)
 }
 
 const (
@@ -153,7 +153,7 @@ type (
 	usage struct {
 		User, Class, Meter, Reason string
 		RuleSet                    string `json:"rule_set"`
-		Incomplete                 bool
+		Incomplete, Estimated      bool
 		counts
 	}
 	violation struct {

@@ -62,6 +62,19 @@ func open(t *testing.T, source string) *sqldb.DB {
 	return db
 }
 
+// empty makes a database as new.
+func empty(db *sqldb.DB) {
+	check(db.Write(context.Background(), func(tx *sqldb.Tx) error {
+		check(tx.Clear())
+		_, err := tx.Exec(`INSERT INTO tiers VALUES (300, 0, 0), (3600, 0, 0), (86400, 0, 0)`)
+		return err
+	}))
+}
+
+func rows(db *sqldb.DB, table string) int {
+	return must(sqldb.Select(context.Background(), db, func(n *int) sqldb.Row { return sqldb.Row{n} }, `SELECT COUNT(*) FROM `+table))[0]
+}
+
 // fixedMap is a map whose leases and clock the test sets.
 type fixedMap struct {
 	leases []ipam.Lease
@@ -131,11 +144,7 @@ func TestSumsDoNotDependOnOrderRepeatsOrRollups(t *testing.T) {
 		db := open(t, source)
 		seeded.Check(t, func(t *rapid.T) {
 			ctx, leases := context.Background(), handover()
-			check(db.Write(ctx, func(tx *sqldb.Tx) error {
-				check(tx.Clear())
-				_, err := tx.Exec(`INSERT INTO tiers VALUES (300, 0, 0), (3600, 0, 0), (86400, 0, 0)`)
-				return err
-			}))
+			empty(db)
 			ledgers := []*ledger.Ledger{ledger.New(db, leases), ledger.New(db, leases)} // as of two controllers
 			zone := rapid.SampledFrom([]*time.Location{time.UTC, berlin, kathmandu}).Draw(t, "zone")
 			from, to := 5*rapid.IntRange(0, 600).Draw(t, "from"), 5*rapid.IntRange(601, 1200).Draw(t, "to")
@@ -191,8 +200,8 @@ func TestRetentionKeepsTotalsAndSaysWhatItCovers(t *testing.T) {
 				t.Fatalf("%+v covers %s to %s", c.keep, report.From, report.To)
 			}
 		}
-		if rows := must(sqldb.Select(ctx, db, func(n *int) sqldb.Row { return sqldb.Row{n} }, `SELECT COUNT(*) FROM usage`)); rows[0] != 2 {
-			t.Fatalf("%d rows are left of two days", rows[0])
+		if n := rows(db, "usage"); n != 2 {
+			t.Fatalf("%d rows are left of two days", n)
 		}
 	})
 }

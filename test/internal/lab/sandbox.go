@@ -116,7 +116,7 @@ func launch(needs Needs) (int, error) {
 	return cmd.ProcessState.ExitCode(), nil
 }
 
-const namespaces = syscall.CLONE_NEWNS | syscall.CLONE_NEWNET | syscall.CLONE_NEWPID | syscall.CLONE_NEWUTS
+const namespaces = syscall.CLONE_NEWNS | syscall.CLONE_NEWNET | syscall.CLONE_NEWPID | syscall.CLONE_NEWUTS | syscall.CLONE_NEWIPC
 
 // furnish lays the unpacked packages over /usr, and installs the product on top.
 func furnish(needs Needs) error {

@@ -104,9 +104,10 @@ func ipfixTarget(t *tomldoc.Table) export.IPFIX {
 		send = []string{"usage", "nat"}
 	}
 	return export.IPFIX{
-		Address: tomldoc.Value(t, "to", "", server("4739")),
-		Domain:  tomldoc.Value(t, "domain", 1, tomldoc.Between[uint32](0, math.MaxUint32)),
-		Usage:   slices.Contains(send, "usage"), Flows: slices.Contains(send, "flows"), NAT: slices.Contains(send, "nat"),
+		Address:    tomldoc.Value(t, "to", "", server("4739")),
+		Domain:     tomldoc.Value(t, "domain", 1, tomldoc.Between[uint32](0, math.MaxUint32)),
+		NameLength: tomldoc.Value(t, "name_length", 0, tomldoc.Between(16, 255)),
+		Usage:      slices.Contains(send, "usage"), Flows: slices.Contains(send, "flows"), NAT: slices.Contains(send, "nat"),
 	}
 }
 
