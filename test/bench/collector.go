@@ -41,7 +41,7 @@ func (b *bench) collector() {
 	r := &replay{bench: b, Machine: lab.NewMachine(b, "collector")}
 	r.Write("/etc/controller.toml", "[controller]")
 	controller := r.Start("exec multiip --config /etc/controller.toml run").Await("msg=ready")
-	r.Run("multiip pool add users 10.77.0.0/16")
+	r.Run("multiip --config /etc/controller.toml pool add users 10.77.0.0/16")
 	importLeases(r.Machine, users)
 	time.Sleep(time.Second)
 	r.record()
