@@ -10,7 +10,6 @@ import (
 
 	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/nft"
-	"github.com/multiip/multiip/internal/span"
 )
 
 // Matches that several chains use.
@@ -74,11 +73,7 @@ func policySets(p Policy) []nft.Set {
 		set.Elements = elements
 		return set
 	}
-	var uids []nft.Element
-	for _, s := range span.Merge(p.Managed) {
-		uids = append(uids, uidElement(s))
-	}
-	sets := []nft.Set{filled(managed, uids), borrowers, newcomers, filled(hostPorts, nft.Ports(p.HostPorts)), filled(udpPorts, nft.Ports(p.UDPPorts))}
+	sets := []nft.Set{filled(managed, nft.UIDs(p.Managed)), borrowers, newcomers, filled(hostPorts, nft.Ports(p.HostPorts)), filled(udpPorts, nft.Ports(p.UDPPorts))}
 	for _, f := range nft.Families {
 		s := setsOf[f]
 		for _, addr := range p.Unleased { // root would be let through anyway, but later

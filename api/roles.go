@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/multiip/multiip/antispoof"
+	"github.com/multiip/multiip/billing"
+	"github.com/multiip/multiip/billing/blocklist"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
@@ -88,4 +90,19 @@ func (c *Client) Stream(ctx context.Context, q mapsync.Query, each func(mapsync.
 			return err
 		}
 	}
+}
+
+// SendSessions returns once a host's sessions are stored.
+func (c *Client) SendSessions(ctx context.Context, host string, sessions []meter.Session) error {
+	return post(ctx, c, hostPath(host, "/sessions"), sessions)
+}
+
+// StatementOn returns the statement of a user who has been on a host.
+func (c *Client) StatementOn(ctx context.Context, host, user string) (billing.Statement, error) {
+	return call[billing.Statement](ctx, c, http.MethodPost, hostPath(host, "/statement"), user)
+}
+
+// Blocklist implements [blocklist.Source].
+func (c *Client) Blocklist(ctx context.Context, after string, wait time.Duration) (blocklist.List, error) {
+	return get[blocklist.List](ctx, c, "/blocklist", params{"after": after, "wait": wait.String()})
 }

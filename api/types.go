@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/multiip/multiip/billing/book"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/ipam"
 )
@@ -140,4 +141,21 @@ type Erasure struct {
 // Clock is the controller's time.
 type Clock struct {
 	Now time.Time `json:"now"`
+}
+
+// TariffFile is the text of a tariff, and the name by which errors speak of it.
+type TariffFile struct {
+	File   string `json:"file" required:"false" default:"the tariff"`
+	Source string `json:"source"`
+}
+
+// BookSettings say how a site's bills are made.
+type BookSettings struct {
+	// Zone is where days and months begin.
+	Zone string `json:"zone"`
+	// Currency is empty until there is a tariff.
+	Currency string `json:"currency"`
+	// Current is this month.
+	Current book.Period   `json:"current"`
+	Closed  []book.Period `json:"closed"`
 }

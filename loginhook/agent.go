@@ -14,14 +14,17 @@ import (
 	"time"
 
 	"github.com/multiip/multiip/antispoof"
+	"github.com/multiip/multiip/billing"
+	"github.com/multiip/multiip/billing/blocklist"
+	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/pace"
 	"github.com/multiip/multiip/internal/rootsock"
 	"github.com/multiip/multiip/internal/span"
 	"github.com/multiip/multiip/ipam"
-	"github.com/multiip/multiip/loginhook/internal/accounts"
 	"github.com/multiip/multiip/loginhook/internal/dhcp"
 	"github.com/multiip/multiip/loginhook/internal/routing"
 	"github.com/multiip/multiip/mapsync"
+	"github.com/multiip/multiip/meter"
 )
 
 // OnFailure says what becomes of a login for which there is no lease.
@@ -40,8 +43,8 @@ const (
 // Config is an agent's settings.
 type Config struct {
 	Host, StateDir string
-	// Socket is where PAM finds the agent.
-	Socket string
+	// Socket is where PAM finds the agent, and UserSocket where users ask about themselves.
+	Socket, UserSocket string
 	// Linger is how long a lease outlasts the user's last session and process.
 	Linger time.Duration
 	// Timeout is the longest that a login waits for a lease.
@@ -62,11 +65,14 @@ type Config struct {
 // Controller is what an agent needs of the controller.
 type Controller interface {
 	mapsync.Source
+	blocklist.Source
 	Heartbeat(ctx context.Context, beat mapsync.Heartbeat) (time.Time, error)
 	Acquire(ctx context.Context, req ipam.Request) (ipam.Grant, error)
 	Release(ctx context.Context, host string, ids []string) error
 	Reconcile(ctx context.Context, host string, claims []ipam.Lease) ([]ipam.Lease, error)
 	SendViolations(ctx context.Context, host string, episodes []antispoof.Violation) error
+	SendSessions(ctx context.Context, host string, sessions []meter.Session) error
+	StatementOn(ctx context.Context, host, user string) (billing.Statement, error)
 }
 
 // Agent is the running role.
@@ -76,14 +82,16 @@ type Agent struct {
 	policy     *accounts.Policy
 	dhcp       *dhcp.Client
 	store      store
+	blocks     *blocklist.Copy
+	visits     *visits
 
 	// tasks has every goroutine of Run, and life ends them.
 	tasks sync.WaitGroup
 	life  context.Context //nolint:containedctx // attempts outlive the logins that start them
 
-	beatBell, releaseBell, reconcileBell pace.Bell
+	beatBell, releaseBell, reconcileBell, repairBell pace.Bell
 	// How its tasks last went.
-	converging, beating, releasing, reconciling, reporting pace.Trouble
+	converging, beating, releasing, reconciling, reporting, restricting pace.Trouble
 
 	reconciled      atomic.Bool
 	logins, failed  atomic.Int64
@@ -108,11 +116,11 @@ type Agent struct {
 func New(cfg Config, controller Controller) (*Agent, error) {
 	a := &Agent{
 		cfg: cfg, controller: controller, store: store{cfg.StateDir},
-		beatBell: pace.NewBell(), releaseBell: pace.NewBell(), reconcileBell: pace.NewBell(),
+		beatBell: pace.NewBell(), releaseBell: pace.NewBell(), reconcileBell: pace.NewBell(), repairBell: pace.NewBell(),
 		converging: pace.Trouble{Task: "set up routes and the guard"}, beating: pace.Trouble{Task: "reach the controller"},
 		releasing: pace.Trouble{Task: "release leases"}, reconciling: pace.Trouble{Task: "compare leases with the controller"},
-		reporting: pace.Trouble{Task: "report violations"},
-		holders:   map[uint32]*holder{}, bound: map[netip.Addr]*holder{}, restless: map[*holder]bool{},
+		reporting: pace.Trouble{Task: "report violations"}, restricting: pace.Trouble{Task: "enforce the block list"},
+		holders: map[uint32]*holder{}, bound: map[netip.Addr]*holder{}, restless: map[*holder]bool{},
 		ending: map[string]*ending{}, statics: map[string]*static{},
 	}
 	if err := os.MkdirAll(cfg.StateDir, 0o700); err != nil {
@@ -123,6 +131,12 @@ func New(cfg Config, controller Controller) (*Agent, error) {
 		return nil, err
 	}
 	if a.dhcp, err = dhcp.Open(filepath.Join(cfg.StateDir, "dhcp.json")); err != nil {
+		return nil, err
+	}
+	if a.blocks, err = blocklist.Load(cfg.StateDir); err != nil {
+		return nil, err
+	}
+	if a.visits, err = openVisits(filepath.Join(cfg.StateDir, "sessions")); err != nil {
 		return nil, err
 	}
 	return a, a.restore()
@@ -137,6 +151,13 @@ func (a *Agent) Run(ctx context.Context) (err error) {
 	defer a.router.Close()
 	a.guard = antispoof.Open(a.cfg.Mode)
 	defer a.guard.Close()
+	a.barrier = blocklist.OnHost(a.cfg.Bypass)
+	defer a.barrier.Close()
+	users, err := rootsock.ListenToAll(a.cfg.UserSocket)
+	if err != nil {
+		return err
+	}
+	defer users.Close()
 	// Logins queue up in the socket while the kernel is set up.
 	listener, err := rootsock.Listen(a.cfg.Socket)
 	if err != nil {
@@ -144,11 +165,15 @@ func (a *Agent) Run(ctx context.Context) (err error) {
 	}
 	defer a.tasks.Wait()
 	defer listener.Close()
+	defer users.Close()
 
 	a.refreshExemptions(ctx)
 	a.repair(ctx)
-	a.tasks.Go(func() { a.serve(ctx, listener) })
-	a.tasks.Go(func() { pace.Every(ctx, repairPeriod, func() { a.repair(ctx) }) })
+	a.tasks.Go(func() { a.serve(ctx, listener, a.answer) })
+	a.tasks.Go(func() { a.serve(ctx, users, newDesk(a).answer) })
+	a.tasks.Go(func() { a.repairBell.Loop(ctx, repairPeriod, func() { a.repair(ctx) }) })
+	a.tasks.Go(func() { a.blocks.Follow(ctx, a.controller, a.repairBell) })
+	a.tasks.Go(func() { a.visits.report(ctx, a.cfg.Host, a.controller) })
 	a.tasks.Go(func() { a.tend(ctx) })
 	a.tasks.Go(func() { a.watchAccounts(ctx) })
 	a.tasks.Go(func() { a.watchViolations(ctx) })
@@ -162,7 +187,7 @@ func (a *Agent) Run(ctx context.Context) (err error) {
 
 // Ready returns nil if the kernel is set up and the controller agrees with the agent.
 func (a *Agent) Ready(context.Context) error {
-	if err := cmp.Or(a.converging.Err(), a.beating.Err(), a.reconciling.Err()); err != nil || a.reconciled.Load() {
+	if err := cmp.Or(a.converging.Err(), a.restricting.Err(), a.beating.Err(), a.reconciling.Err()); err != nil || a.reconciled.Load() {
 		return err
 	}
 	return errors.New("waiting for the controller")
@@ -190,4 +215,4 @@ func (a *Agent) Stats() Stats {
 }
 
 // Reset removes all that an agent put in the kernel.
-func Reset() error { return errors.Join(antispoof.Reset(), routing.Reset()) }
+func Reset() error { return errors.Join(antispoof.Reset(), routing.Reset(), blocklist.Reset()) }

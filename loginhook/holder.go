@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/multiip/multiip/antispoof"
+	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/ipam"
-	"github.com/multiip/multiip/loginhook/internal/accounts"
 	"github.com/multiip/multiip/loginhook/internal/procs"
 )
 
@@ -17,6 +17,8 @@ type holder struct {
 	record
 	// binding is what the kernel has.
 	binding antispoof.Binding
+	// restricted says that the barrier has the holder.
+	restricted bool
 
 	// witness is a process that ran as the user at the last look.
 	witness int
@@ -113,7 +115,9 @@ func (a *Agent) revoke(h *holder, addr netip.Addr) {
 func (a *Agent) drop(h *holder) {
 	h.Borrowing = false
 	a.setLeases(h, nil)
-	delete(a.holders, h.UID)
+	if delete(a.holders, h.UID); a.restricted(h) {
+		a.restrict()
+	}
 	delete(a.restless, h)
 	a.store.removeHolder(h.UID)
 	if h.wanting { // a request that timed out may have succeeded

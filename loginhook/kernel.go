@@ -9,8 +9,9 @@ import (
 	"time"
 
 	"github.com/multiip/multiip/antispoof"
+	"github.com/multiip/multiip/billing/blocklist"
+	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/span"
-	"github.com/multiip/multiip/loginhook/internal/accounts"
 	"github.com/multiip/multiip/loginhook/internal/routing"
 )
 
@@ -22,8 +23,11 @@ const (
 
 // kernel is the agent's hold on the kernel.
 type kernel struct {
-	router *routing.Router
-	guard  *antispoof.Guard
+	router  *routing.Router
+	guard   *antispoof.Guard
+	barrier *blocklist.Barrier
+	// enforced is the edition of the verdicts that the barrier has, or 0.
+	enforced int
 
 	// accounts is the policy as the kernel has it.
 	accounts accounts.Snapshot
@@ -91,7 +95,9 @@ func routed(b antispoof.Binding) routing.Binding {
 // guarded for as long as it is routed, so nobody else can ever send from it.
 func (a *Agent) bind(h *holder) {
 	old, next := h.binding, a.bindingOf(h)
-	a.noteBinding(h, next)
+	if a.noteBinding(h, next); a.restricted(h) {
+		a.restrict()
+	}
 	between := routed(old)
 	between.Addrs = slices.DeleteFunc(slices.Clone(old.Addrs), func(addr netip.Addr) bool { return !slices.Contains(next.Addrs, addr) })
 	err := a.router.Change(routed(old), between)
@@ -111,6 +117,9 @@ func (a *Agent) repair(ctx context.Context) {
 	defer a.mu.Unlock()
 	if time.Now().After(a.rested) {
 		a.freshen(ctx)
+	}
+	if _, edition := a.blocks.Verdicts(); edition != a.enforced || a.barrier.Stale() {
+		a.restrict()
 	}
 }
 
@@ -144,7 +153,7 @@ func (a *Agent) converge(guard, routes bool) error {
 	guard = guard || expected
 	if a.accounts = policy; policy.SubUIDs != before.SubUIDs {
 		a.rebindAll()
-		guard, routes = true, true
+		guard, routes, a.enforced = true, true, 0
 	}
 	bindings, routeBindings := make([]antispoof.Binding, 0, len(a.holders)), make([]routing.Binding, 0, len(a.holders))
 	for _, h := range a.holders {

@@ -6,11 +6,12 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/label"
-	"github.com/multiip/multiip/loginhook/internal/accounts"
 	"github.com/multiip/multiip/loginhook/internal/procs"
 )
 
@@ -57,7 +58,12 @@ func (a *Agent) open(ctx context.Context, user accounts.User, session procs.ID) 
 		case <-ctx.Done():
 		}
 	}
-	return a.outcome(h, session)
+	outcome := a.outcome(h, session)
+	if !outcome.Refused {
+		a.visits.add(h.Name)
+		outcome.Notice = strings.Join(slices.DeleteFunc([]string{outcome.Notice, a.verdictOn(h)}, func(s string) bool { return s == "" }), "; ")
+	}
+	return outcome
 }
 
 // manages asks the directory for no more than half of the time that is left.

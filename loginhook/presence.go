@@ -8,11 +8,11 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/internal/pace"
 	"github.com/multiip/multiip/internal/span"
 	"github.com/multiip/multiip/ipam"
-	"github.com/multiip/multiip/loginhook/internal/accounts"
 	"github.com/multiip/multiip/loginhook/internal/procs"
 )
 

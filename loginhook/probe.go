@@ -6,9 +6,9 @@ import (
 	"net/netip"
 
 	"github.com/multiip/multiip/antispoof"
+	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/conns"
 	"github.com/multiip/multiip/internal/span"
-	"github.com/multiip/multiip/loginhook/internal/accounts"
 	"github.com/multiip/multiip/loginhook/internal/routing"
 	"github.com/multiip/multiip/loginhook/internal/sockets"
 )

@@ -11,7 +11,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/multiip/multiip/loginhook/internal/accounts"
+	"github.com/multiip/multiip/internal/accounts"
 )
 
 // The login socket speaks lines of "KEY VALUE", which a few lines of C can

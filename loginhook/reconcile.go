@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/pace"
 	"github.com/multiip/multiip/ipam"
-	"github.com/multiip/multiip/loginhook/internal/accounts"
 	"github.com/multiip/multiip/mapsync"
 )
 

@@ -9,10 +9,10 @@ import (
 	"net"
 	"time"
 
+	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/internal/pace"
 	"github.com/multiip/multiip/internal/rootsock"
-	"github.com/multiip/multiip/loginhook/internal/accounts"
 	"github.com/multiip/multiip/loginhook/internal/procs"
 )
 
@@ -23,7 +23,7 @@ const (
 	readTimeout = 5 * time.Second
 )
 
-func (a *Agent) serve(ctx context.Context, listener net.Listener) {
+func (a *Agent) serve(ctx context.Context, listener net.Listener, answer func(context.Context, *net.UnixConn) error) {
 	for {
 		conn, err := listener.Accept()
 		switch {
@@ -35,7 +35,7 @@ func (a *Agent) serve(ctx context.Context, listener net.Listener) {
 		default:
 			a.tasks.Go(func() {
 				defer conn.Close()
-				if err := a.answer(ctx, conn.(*net.UnixConn)); err != nil {
+				if err := answer(ctx, conn.(*net.UnixConn)); err != nil {
 					slog.Warn("cannot serve a login", "error", err)
 				}
 			})

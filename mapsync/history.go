@@ -130,17 +130,7 @@ func (f Filter) Matches(l ipam.Lease) bool {
 		(!f.Address.IsValid() || f.Address == l.Address) && l.Overlaps(f.From, cmp.Or(f.To, l.Start))
 }
 
-// Search returns the newest leases, held or ended, that a filter selects: up to
-// limit, oldest first.
-func (h *History) Search(ctx context.Context, f Filter, limit int) ([]ipam.Lease, error) {
-	held, err := h.store.Leases(ctx, f.Matches)
-	if err != nil {
-		return nil, err
-	}
-	recent, err := h.store.Holders(ctx, nil)
-	if err != nil {
-		return nil, err
-	}
+func (f Filter) where() sqldb.Where {
 	var where sqldb.Where
 	where.Is("username", f.User)
 	where.Is("host", f.Host)
@@ -152,11 +142,57 @@ func (h *History) Search(ctx context.Context, f Filter, limit int) ([]ipam.Lease
 	if !f.To.IsZero() {
 		where.And("started <= ?", sqldb.Time(&f.To))
 	}
+	return where
+}
+
+// stored returns the selected leases that the store has: the held ones, and then those that have just ended.
+func (h *History) stored(ctx context.Context, f Filter) ([]ipam.Lease, error) {
+	held, err := h.store.Leases(ctx, f.Matches)
+	if err != nil {
+		return nil, err
+	}
+	recent, err := h.store.Holders(ctx, nil)
+	return append(held, slices.DeleteFunc(recent, func(l ipam.Lease) bool { return !f.Matches(l) })...), err
+}
+
+// Search returns the newest leases, held or ended, that a filter selects: up to
+// limit, oldest first.
+func (h *History) Search(ctx context.Context, f Filter, limit int) ([]ipam.Lease, error) {
+	stored, err := h.stored(ctx, f)
+	if err != nil {
+		return nil, err
+	}
+	where := f.where()
 	ended, err := sqldb.Select(ctx, h.db, leaseFields,
 		`SELECT `+leaseColumns+` FROM leases`+where.String()+` ORDER BY started DESC LIMIT `+strconv.Itoa(limit), where.Args...)
-	recent = slices.DeleteFunc(recent, func(l ipam.Lease) bool { return !f.Matches(l) })
-	all := merge(slices.Concat(held, recent), ended)
+	all := merge(stored, ended)
 	return append([]ipam.Lease{}, all[max(0, len(all)-limit):]...), err
+}
+
+// Each calls each, once, with every lease that was held between from and to: one user's, or everyone's.
+func (h *History) Each(ctx context.Context, user string, from, to time.Time, each func(ipam.Lease)) error {
+	f := Filter{User: user, From: from, To: to}
+	stored, err := h.stored(ctx, f)
+	if err != nil {
+		return err
+	}
+	unarchived := make(map[string]ipam.Lease, len(stored))
+	for _, lease := range stored {
+		unarchived[lease.ID] = lease
+	}
+	where := f.where()
+	var lease ipam.Lease
+	err = h.db.Read(ctx, func(tx *sqldb.Tx) error {
+		return tx.Each(leaseFields(&lease), func() error {
+			delete(unarchived, lease.ID)
+			each(lease)
+			return nil
+		}, `SELECT `+leaseColumns+` FROM leases`+where.String(), where.Args...)
+	})
+	for _, lease := range unarchived {
+		each(lease)
+	}
+	return err
 }
 
 // Erase puts an alias in place of a user's name and UID.

@@ -81,6 +81,14 @@ type Reading struct {
 	Gap string `json:"gap,omitempty"`
 }
 
+// Session is one login, as PAM opened it.
+type Session struct {
+	// ID lets a report be sent twice.
+	ID    string    `json:"id"`
+	User  string    `json:"user"`
+	Start time.Time `json:"start"`
+}
+
 // Limits of a reading, well above real use. They keep sums within 63 bits.
 const (
 	maxSamples = 1 << 21

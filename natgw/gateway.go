@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/multiip/multiip/billing/blocklist"
 	"github.com/multiip/multiip/internal/hostnet"
 	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/nft"
@@ -63,6 +64,7 @@ type Forward struct {
 // Controller is what a gateway needs of the controller.
 type Controller interface {
 	mapsync.Source
+	blocklist.Source
 	meter.Ledger
 	Heartbeat(ctx context.Context, beat mapsync.Heartbeat) (time.Time, error)
 	SendFlows(ctx context.Context, batch flowlog.Batch) error
@@ -90,13 +92,14 @@ type Gateway struct {
 	flows      *flowlog.Recorder
 	layouts    *spool.Spool[portblock.Layout]
 	updates    chan mapsync.Update
+	blocks     *blocklist.Copy
 
-	beatBell pace.Bell
-	beat     atomic.Pointer[mapsync.Heartbeat] // nil until the kernel has first been set up
-	heard    atomic.Bool
-	repairs  atomic.Int64
+	beatBell, blockBell pace.Bell
+	beat                atomic.Pointer[mapsync.Heartbeat] // nil until the kernel has first been set up
+	heard               atomic.Bool
+	repairs             atomic.Int64
 	// How its tasks last went.
-	converging, reading, beating, forgetting pace.Trouble
+	converging, reading, beating, forgetting, restricting pace.Trouble
 
 	kernel // belongs to the goroutine in work
 }
@@ -104,10 +107,11 @@ type Gateway struct {
 // New opens a gateway's state. It changes nothing in the kernel.
 func New(cfg Config, controller Controller) (*Gateway, error) {
 	g := &Gateway{
-		cfg: cfg, controller: controller, updates: make(chan mapsync.Update), beatBell: pace.NewBell(),
+		cfg: cfg, controller: controller, updates: make(chan mapsync.Update), beatBell: pace.NewBell(), blockBell: pace.NewBell(),
 		converging: pace.Trouble{Task: "set up NAT and counters"}, reading: pace.Trouble{Task: "take a reading"},
 		beating: pace.Trouble{Task: "reach the controller"}, forgetting: pace.Trouble{Task: "remove old connections"},
-		kernel: kernel{nat: nft.Open(tableName), gone: map[netip.Addr]bool{}, dirty: true},
+		restricting: pace.Trouble{Task: "enforce the block list"},
+		kernel:      kernel{nat: nft.Open(tableName), barrier: blocklist.OnGateway(), gone: map[netip.Addr]bool{}, dirty: true},
 	}
 	if err := os.MkdirAll(cfg.StateDir, 0o700); err != nil {
 		return nil, err
@@ -124,6 +128,9 @@ func New(cfg Config, controller Controller) (*Gateway, error) {
 	if g.flows, err = flowlog.NewRecorder(cfg.Name, filepath.Join(cfg.StateDir, "flows"), &g.clock); err != nil {
 		return nil, err
 	}
+	if g.blocks, err = blocklist.Load(cfg.StateDir); err != nil {
+		return nil, err
+	}
 	g.meter, err = meter.Open(cfg.Name, cfg.StateDir, cfg.Classes, &g.clock)
 	return g, err
 }
@@ -138,11 +145,13 @@ func (g *Gateway) Run(ctx context.Context) error {
 	}
 	defer g.watch.Close()
 	defer g.nat.Close()
+	defer g.barrier.Close()
 	defer g.meter.Close()
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	tasks.Go(func() { g.meter.Deliver(ctx, g.controller) })
 	tasks.Go(func() { g.layouts.Deliver(ctx, g.controller.SendLayout) })
+	tasks.Go(func() { g.blocks.Follow(ctx, g.controller, g.blockBell) })
 	tasks.Go(func() { g.flows.Run(ctx) })
 	tasks.Go(func() { g.flows.Deliver(ctx, g.controller.SendFlows) })
 	tasks.Go(func() { mapsync.Beat(ctx, g.beatBell, &g.beating, g.heartbeat) })
@@ -174,7 +183,7 @@ func (g *Gateway) heartbeat(ctx context.Context) error {
 
 // Ready returns nil if the gateway counts and translates, and the controller knows.
 func (g *Gateway) Ready(context.Context) error {
-	if err := cmp.Or(g.converging.Err(), g.reading.Err(), g.beating.Err()); err != nil || g.heard.Load() {
+	if err := cmp.Or(g.converging.Err(), g.reading.Err(), g.restricting.Err(), g.beating.Err()); err != nil || g.heard.Load() {
 		return err
 	}
 	return errors.New("waiting for the controller")
@@ -204,5 +213,5 @@ func Reset(name, stateDir string) error {
 			return err
 		}
 	}
-	return errors.Join(nft.Remove(tableName), meter.Reset(), setRoutes(nil))
+	return errors.Join(nft.Remove(tableName), meter.Reset(), blocklist.Reset(), setRoutes(nil))
 }

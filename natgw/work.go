@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/multiip/multiip/billing/blocklist"
 	"github.com/multiip/multiip/internal/conns"
 	"github.com/multiip/multiip/internal/hostnet"
 	"github.com/multiip/multiip/internal/iprange"
@@ -33,9 +34,12 @@ const (
 // kernel is the gateway's hold on the kernel, and the work that is due there.
 type kernel struct {
 	nat     *nft.Conn
-	watch   *hostnet.Watch
-	view    hostnet.View
-	uplinks []int
+	barrier *blocklist.Barrier
+	// enforced is the edition of the verdicts that the barrier has, or 0.
+	enforced int
+	watch    *hostnet.Watch
+	view     hostnet.View
+	uplinks  []int
 	// recorded is the last layout that was spooled for the controller.
 	recorded portblock.Layout
 
@@ -70,7 +74,11 @@ func (g *Gateway) work(ctx context.Context) {
 			// On the interval's multiples, so that readings end where the ledger's buckets do.
 			now, _ := g.clock.Now()
 			due.Reset(now.Truncate(g.cfg.Interval).Add(g.cfg.Interval).Sub(now))
+		case <-g.blockBell:
 		case <-check.C:
+			if g.barrier.Stale() {
+				g.enforced = 0
+			}
 			g.dirty = g.watch.Poll(nil) || g.dirty || g.nat.Stale() || g.meter.Stale()
 		}
 	}
@@ -83,6 +91,7 @@ func (g *Gateway) maintain(ctx context.Context) {
 	if g.dirty {
 		g.dirty = !g.converging.Note(ctx, g.converge())
 	}
+	g.restrict(ctx)
 	if len(g.gone) > 0 && time.Now().After(g.nextForget) {
 		began := time.Now()
 		if g.forgetting.Note(ctx, conns.Forget(func(c conns.Conn) bool { return c.Involves(func(a netip.Addr) bool { return g.gone[a] }) })) {
@@ -92,6 +101,21 @@ func (g *Gateway) maintain(ctx context.Context) {
 	}
 	if g.unsaved && time.Since(g.saved) > savePeriod {
 		g.save()
+	}
+}
+
+// restrict brings the barrier up to the block list and the map.
+func (g *Gateway) restrict(ctx context.Context) {
+	verdicts, edition := g.blocks.Verdicts()
+	if edition == g.enforced {
+		return
+	}
+	var all []blocklist.Restriction
+	for _, lease := range g.replica.Select(func(l ipam.Lease) bool { return verdicts.Restricts(l.User) }) {
+		all = append(all, blocklist.Restriction{Rate: verdicts[lease.User].Rate, Addrs: []netip.Addr{lease.Address}})
+	}
+	if g.restricting.Note(ctx, g.barrier.Converge(all)) {
+		g.enforced = edition
 	}
 }
 
@@ -108,6 +132,10 @@ func (g *Gateway) takeReading(ctx context.Context) {
 // new holder before the next reading, which must then be taken now.
 func (g *Gateway) follow(update mapsync.Update) (urgent bool) {
 	held := map[netip.Addr]bool{}
+	verdicts, _ := g.blocks.Verdicts()
+	if update.Snapshot || slices.ContainsFunc(update.Leases, func(l ipam.Lease) bool { return verdicts.Restricts(l.User) }) {
+		g.enforced = 0
+	}
 	for _, lease := range update.Leases {
 		if lease.Address.Is6() {
 			_, held[lease.Address] = g.replica.Holder(lease.Address)

@@ -15,6 +15,8 @@ import (
 
 	"github.com/multiip/multiip/antispoof"
 	"github.com/multiip/multiip/api/internal/trust"
+	"github.com/multiip/multiip/billing"
+	"github.com/multiip/multiip/billing/rating"
 	"github.com/multiip/multiip/internal/etcd"
 	"github.com/multiip/multiip/internal/hostnet"
 	"github.com/multiip/multiip/internal/journal"
@@ -44,6 +46,8 @@ type Config struct {
 	// How long records are kept. Zero is for ever.
 	KeepHistory, KeepFlows, KeepViolations time.Duration
 	KeepUsage                              ledger.Retention
+
+	Billing billing.Config
 }
 
 // Controller is the running role.
@@ -61,6 +65,7 @@ type Controller struct {
 	flows      *flowlog.Store
 	layouts    *portblock.History
 	violations *antispoof.Log
+	billing    *billing.Service
 
 	serving atomic.Bool
 }
@@ -90,6 +95,7 @@ func Open(ctx context.Context, cfg Config) (*Controller, error) {
 	whole := wholeMap{c.history, c.feed, c.leases}
 	c.ledger, c.flows = ledger.New(c.db, whole), flowlog.NewStore(c.db, whole)
 	c.layouts, c.violations = portblock.NewHistory(c.db), antispoof.NewLog(c.db)
+	c.billing = billing.New(cfg.Billing, c.db, rating.Source{Ledger: c.ledger, Leases: c.history, Now: c.leases.Now, KeepHistory: cfg.KeepHistory})
 	return c, nil
 }
 
@@ -134,6 +140,10 @@ func (c *Controller) Run(ctx context.Context) error {
 		repeat("give waiting flows to their users", time.Second, c.ledger.Resolve)
 		repeat("record this controller's heartbeat", 10*time.Second, c.beat)
 		repeat("roll up usage and drop old records", time.Minute, c.tidy)
+		tasks.Go(func() error {
+			c.billing.Quotas.Run(ctx)
+			return nil
+		})
 		tasks.Go(func() error { return c.serve(ctx) })
 		return tasks.Wait()
 	})
@@ -176,6 +186,8 @@ func (c *Controller) tidy(ctx context.Context) error {
 	}
 	prune(c.cfg.KeepHistory, c.history.Prune)
 	prune(c.cfg.KeepHistory, c.ledger.ForgetImports)
+	prune(c.cfg.KeepHistory, c.ledger.ForgetSessions)
+	prune(c.cfg.KeepHistory, c.billing.Quotas.ForgetAlerts)
 	prune(c.cfg.KeepFlows, c.flows.Prune)
 	prune(c.cfg.KeepViolations, c.violations.Prune)
 	return errors.Join(errs...)

@@ -18,7 +18,7 @@ func (r router) addFlowRecords() {
 		if !strings.HasPrefix(in.Body.Meter, label.ExporterMeter) {
 			return fault.Invalid.Errorf("the name of an exporter's meter starts with %q", label.ExporterMeter)
 		}
-		return r.ledger.Record(ctx, in.Body, r.leases.Now())
+		return r.record(ctx, in.Body)
 	})
 	answer(r, r.operation("POST /hosts/{host}/journal", "Read the journal", exports), func(ctx context.Context, in *fromHost[api.JournalRequest]) (export.Page, error) {
 		return journal.Read[export.Entry](ctx, r.db, in.Host, in.Body.After)

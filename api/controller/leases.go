@@ -96,7 +96,7 @@ func (c *Controller) erase(ctx context.Context, user, alias string) error {
 	if err := label.CheckUser(user); err != nil {
 		return err
 	}
-	for _, erase := range []func(context.Context, string, string) error{c.history.Erase, c.ledger.Erase, c.flows.Erase} {
+	for _, erase := range []func(context.Context, string, string) error{c.history.Erase, c.ledger.Erase, c.flows.Erase, c.billing.Erase} {
 		if err := erase(ctx, user, alias); err != nil {
 			return err
 		}

@@ -21,6 +21,14 @@ import (
 
 const maxWait = time.Minute
 
+func parseWait(text string) (time.Duration, error) {
+	var wait duration.Duration
+	if err := wait.UnmarshalText([]byte(text)); err != nil {
+		return 0, api.ErrInvalid.Errorf("wait: %w", err)
+	}
+	return min(wait.Std(), maxWait), nil
+}
+
 func (r router) addMap() {
 	type poll struct {
 		After string `query:"after"`
@@ -37,14 +45,14 @@ func (r router) addMap() {
 		At      time.Time  `query:"at"`
 	}
 	answer(r, r.operation("GET /map", "Get the map, or its changes after a cursor", followers), func(ctx context.Context, in *poll) (mapsync.Update, error) {
-		var wait duration.Duration
-		if err := wait.UnmarshalText([]byte(in.Wait)); err != nil {
-			return mapsync.Update{}, api.ErrInvalid.Errorf("wait: %w", err)
+		wait, err := parseWait(in.Wait)
+		if err != nil {
+			return mapsync.Update{}, err
 		}
 		if err := r.leases.Ping(ctx); err != nil { // so that the answer has every change made before the request
 			return mapsync.Update{}, err
 		}
-		return r.feed.Next(ctx, mapsync.Query{After: in.After, Host: in.Host}, min(wait.Std(), maxWait))
+		return r.feed.Next(ctx, mapsync.Query{After: in.After, Host: in.Host}, wait)
 	})
 	op := r.operation("GET /map/stream", "Follow the map, one JSON update on each line", followers)
 	huma.Register(r.api, op, func(ctx context.Context, in *stream) (*huma.StreamResponse, error) {

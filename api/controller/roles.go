@@ -1,11 +1,14 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/multiip/multiip/antispoof"
 	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/billing"
 	"github.com/multiip/multiip/internal/fault"
+	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
 	"github.com/multiip/multiip/meter"
@@ -40,7 +43,13 @@ func (r router) addRoles() {
 	})
 	accept(r, large(r.operation("POST /hosts/{host}/readings", "Report a reading", gateways)), func(ctx context.Context, in *fromHost[meter.Reading]) error {
 		in.Body.Meter = in.Host
-		return r.ledger.Record(ctx, in.Body, r.leases.Now())
+		return r.record(ctx, in.Body)
+	})
+	accept(r, large(r.operation("POST /hosts/{host}/sessions", "Report sessions", agents)), func(ctx context.Context, in *fromHost[[]meter.Session]) error {
+		return r.ledger.RecordSessions(ctx, in.Host, in.Body)
+	})
+	answer(r, r.operation("POST /hosts/{host}/statement", "Get the statement of a user of the host", agents), func(ctx context.Context, in *fromHost[string]) (billing.Statement, error) {
+		return r.statementOn(ctx, in.Host, in.Body)
 	})
 	accept(r, large(r.operation("POST /hosts/{host}/flows", "Report flows", gateways)), func(ctx context.Context, in *fromHost[flowlog.Batch]) error {
 		in.Body.Meter = in.Host
@@ -50,6 +59,24 @@ func (r router) addRoles() {
 		in.Body.Meter = in.Host
 		return r.layouts.Record(ctx, in.Body)
 	})
+}
+
+func (c *Controller) record(ctx context.Context, reading meter.Reading) error {
+	defer c.billing.Quotas.Look()
+	return c.ledger.Record(ctx, reading, c.leases.Now())
+}
+
+// statementOn tells a host only of those who have been on it.
+func (c *Controller) statementOn(ctx context.Context, host, user string) (billing.Statement, error) {
+	if err := label.CheckUser(user); err != nil {
+		return billing.Statement{}, err
+	}
+	leases, err1 := c.history.Search(ctx, mapsync.Filter{User: user, Host: host}, 1)
+	visited, err2 := c.ledger.Visited(ctx, user, host)
+	if err := cmp.Or(err1, err2); err != nil || len(leases) == 0 && !visited {
+		return billing.Statement{}, cmp.Or(err, fault.NotFound.Errorf("%s has had no session on %s yet: log in again", user, host))
+	}
+	return c.billing.Statement(ctx, user)
 }
 
 func (r router) addHeartbeat() {

@@ -15,6 +15,7 @@ import (
 	"github.com/go-chi/chi/v5"
 
 	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/billing/money"
 	"github.com/multiip/multiip/internal/fault"
 )
 
@@ -47,6 +48,7 @@ var (
 	hosts      = access{ownHost: hostRoles}
 	members    = access{anyHost: hostRoles}
 	followers  = access{ownHost: []string{"agent"}, anyHost: []string{"gateway", "collector", "export"}}
+	enforcers  = access{anyHost: []string{"agent", "gateway"}}
 	mappers    = access{anyHost: []string{"collector", "export"}}
 )
 
@@ -80,6 +82,7 @@ func (c *Controller) routes() http.Handler {
 	config := huma.DefaultConfig("multiip", "1")
 	config.OpenAPIPath, config.DocsPath, config.SchemasPath, config.CreateHooks = api.Base+"/openapi", "", "", nil
 	config.Components.Schemas = huma.NewMapRegistry("#/components/schemas/", schemaName)
+	config.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[money.Decimal](), reflect.TypeFor[string]())
 	r := router{c, humachi.New(mux, config)}
 	r.addPools()
 	r.addLeases()
@@ -88,6 +91,11 @@ func (c *Controller) routes() http.Handler {
 	r.addFleet()
 	r.addRoles()
 	r.addFlowRecords()
+	r.addCustomers()
+	r.addTariffs()
+	r.addInvoices()
+	r.addQuotas()
+	r.addBlocks()
 	return mux
 }
 

@@ -3,10 +3,10 @@ package controller
 import (
 	"context"
 	"time"
-	_ "time/tzdata" // for machines that have no zone files
 
 	"github.com/multiip/multiip/antispoof"
 	"github.com/multiip/multiip/internal/fault"
+	"github.com/multiip/multiip/internal/moment"
 	"github.com/multiip/multiip/meter/flowlog"
 	"github.com/multiip/multiip/meter/ledger"
 	"github.com/multiip/multiip/natgw/portblock"
@@ -45,9 +45,9 @@ type violationQuery struct {
 
 func (r router) addUsage() {
 	answer(r, r.operation("GET /usage", "Sum usage", admins), func(ctx context.Context, in *usageQuery) (ledger.Report, error) {
-		zone, err := time.LoadLocation(in.Zone)
+		zone, err := moment.Zone(in.Zone)
 		if err != nil {
-			return ledger.Report{}, fault.Invalid.Errorf("%.60q is not a time zone such as Europe/Berlin", in.Zone)
+			return ledger.Report{}, fault.Invalid.Errorf("%w", err)
 		}
 		return r.ledger.Usage(ctx, ledger.Query{
 			User: in.User, Host: in.Host, Pool: in.Pool, Class: in.Class, Meter: in.Meter, From: in.From, To: in.To, By: in.By, Zone: zone,

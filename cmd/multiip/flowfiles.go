@@ -15,6 +15,7 @@ import (
 	"github.com/multiip/multiip/internal/duration"
 	"github.com/multiip/multiip/internal/flowfile"
 	"github.com/multiip/multiip/internal/flowwire"
+	"github.com/multiip/multiip/internal/moment"
 	"github.com/multiip/multiip/meter/collector"
 )
 
@@ -39,7 +40,7 @@ type flowReader struct {
 
 func (f fileFlags) reader() (r *flowReader, err error) {
 	r = &flowReader{Options: flowfile.Options{Port: f.Port, Decoder: flowwire.NewDecoder(waitingRoom)}}
-	if r.Zone, err = loadZone(f.Zone); err == nil {
+	if r.Zone, err = moment.Zone(f.Zone); err == nil {
 		r.From, r.To, err = f.Period.parse(r.Zone)
 	}
 	if err == nil && (r.From.IsZero() != r.To.IsZero() || r.To.Before(r.From)) {

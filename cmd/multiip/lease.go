@@ -13,15 +13,8 @@ import (
 	"github.com/multiip/multiip/api"
 	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/sheet"
-	"github.com/multiip/multiip/internal/textfile"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
-)
-
-const (
-	maxImportFile = 32 << 20
-	// maxRowErrors is how many bad rows are worth reading at once.
-	maxRowErrors = 50
 )
 
 type leaseCmd struct {
@@ -114,72 +107,27 @@ func (c leaseReleaseCmd) Run(ctx context.Context, e *env, client *api.Client) er
 
 var leaseColumns = []sheet.Column{{"user", "username", "login", "account"}, {"host", "hostname", "machine"}, {"address", "ip", "ipaddress"}}
 
-type leaseImportCmd struct {
-	File   string `arg:"" help:"The CSV, or - for standard input."`
-	DryRun bool   `help:"Check the file, and change nothing."`
-}
+type leaseImportCmd struct{ sheetFile }
 
 func (c leaseImportCmd) Run(ctx context.Context, e *env, client *api.Client) error {
-	rows, err := c.read()
-	if err != nil {
-		return err
-	}
-	var wanted []ipam.Reservation
-	var lines []int
-	problems := map[int]string{}
-	for _, row := range rows {
-		if r, err := reservation(row.Cells[0], row.Cells[1], row.Cells[2]); err != nil {
-			problems[row.Line] = err.Error()
-		} else {
-			wanted, lines = append(wanted, r), append(lines, row.Line)
+	var result ipam.Reserved
+	parse := func(cells []string) (ipam.Reservation, error) { return reservation(cells[0], cells[1], cells[2]) }
+	err := importSheet(c.sheetFile, len(leaseColumns), leaseColumns, parse, func(wanted []ipam.Reservation, dryRun bool) (_ map[int]string, err error) {
+		result, err = client.Reserve(ctx, api.Reservations{Reservations: wanted, DryRun: dryRun})
+		refusals := map[int]string{}
+		for _, refusal := range result.Refusals {
+			refusals[refusal.Index] = refusal.Reason
 		}
-	}
-	// With bad rows, the rest are still checked, so that one run shows every error.
-	result, err := client.Reserve(ctx, api.Reservations{Reservations: wanted, DryRun: c.DryRun || len(problems) > 0})
+		return refusals, err
+	})
 	if err != nil {
 		return err
-	}
-	for _, refusal := range result.Refusals {
-		problems[lines[refusal.Index]] = refusal.Reason
-	}
-	if len(problems) > 0 {
-		return c.complain(rows, problems)
 	}
 	if e.json {
 		return show(e, []ipam.Reserved{result}, "", nil)
 	}
-	e.say("%s %s; %d already there.", map[bool]string{true: "Would reserve", false: "Reserved"}[c.DryRun], count(result.Added, "lease"), result.Unchanged)
+	e.say("%s %s; %d already there.", c.verb("Reserved", "reserve"), count(result.Added, "lease"), result.Unchanged)
 	return nil
-}
-
-func (c leaseImportCmd) read() ([]sheet.Row, error) {
-	path := c.File
-	if path == "-" {
-		path = "/dev/stdin"
-	}
-	text, guessed, err := textfile.Read(path, maxImportFile)
-	if err != nil {
-		return nil, err
-	}
-	if guessed {
-		note("%s is not UTF-8, so it is read as Windows-1252: if names look wrong, save it as UTF-8", c.File)
-	}
-	rows, err := sheet.Read(text, len(leaseColumns), leaseColumns...)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", c.File, err)
-	}
-	return rows, nil
-}
-
-func (c leaseImportCmd) complain(rows []sheet.Row, problems map[int]string) error {
-	shown := 0
-	for _, row := range rows {
-		if problem, bad := problems[row.Line]; bad && shown < maxRowErrors {
-			fmt.Fprintf(os.Stderr, "%s: line %d: %s\n", c.File, row.Line, problem)
-			shown++
-		}
-	}
-	return fmt.Errorf("nothing was imported: correct %s%s", count(len(problems), "row"), when(shown < len(problems), ", of which these are the first"))
 }
 
 type leaseExportCmd struct{}

@@ -47,6 +47,15 @@ type commands struct {
 	Flows      flowsCmd      `cmd:"" group:"Traffic" help:"List connections; import, annotate and decode flow records."`
 	Blocks     blocksCmd     `cmd:"" group:"Traffic" help:"List which public ports each private address has."`
 
+	Me        meCmd        `cmd:"" group:"Billing" help:"Show your own address, usage, quota and cost. Any user may."`
+	Customer  customerCmd  `cmd:"" group:"Billing" help:"Say which customer is charged for which user."`
+	Quota     quotaCmd     `cmd:"" group:"Billing" help:"Set, list and top up limits."`
+	Block     blockCmd     `cmd:"" group:"Billing" help:"Block or throttle a user by hand."`
+	Unblock   unblockCmd   `cmd:"" group:"Billing" help:"Lift a block that was set by hand."`
+	Blocklist blocklistCmd `cmd:"" group:"Billing" help:"List who is warned, throttled or blocked, and why."`
+	Tariff    tariffCmd    `cmd:"" group:"Billing" help:"Add, try and assign price lists."`
+	Invoice   invoiceCmd   `cmd:"" group:"Billing" help:"List, print and close a month's invoices."`
+
 	Host    hostCmd    `cmd:"" group:"The fleet" help:"Invite, list and remove hosts."`
 	Backup  backupCmd  `cmd:"" group:"The fleet" help:"Write the leases and the ledger to a file."`
 	Restore restoreCmd `cmd:"" group:"The fleet" help:"Load a backup, with the controller stopped."`

@@ -3,13 +3,13 @@ package main
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"os"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/internal/moment"
 	"github.com/multiip/multiip/internal/sheet"
 	"github.com/multiip/multiip/meter"
 	"github.com/multiip/multiip/meter/ledger"
@@ -75,19 +75,11 @@ func (c usageCmd) query() (q ledger.Query, err error) {
 	for _, name := range c.By {
 		q.By = append(q.By, strings.ToLower(strings.TrimSpace(name)))
 	}
-	if q.Zone, err = loadZone(c.Zone); err != nil {
+	if q.Zone, err = moment.Zone(c.Zone); err != nil {
 		return q, err
 	}
 	q.From, q.To, err = c.Period.parse(q.Zone)
 	return q, err
-}
-
-func loadZone(name string) (*time.Location, error) {
-	zone, err := time.LoadLocation(name)
-	if err != nil {
-		return nil, fmt.Errorf("%q is not a time zone such as UTC or Europe/Berlin", name)
-	}
-	return zone, nil
 }
 
 func groupCells(by []string, row ledger.Row) []string {

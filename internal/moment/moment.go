@@ -6,7 +6,9 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	_ "time/tzdata" // for machines that have no zone files
 
+	"github.com/multiip/multiip/internal/calendar"
 	"github.com/multiip/multiip/internal/duration"
 )
 
@@ -37,6 +39,9 @@ func Parse(text string, now time.Time, zone *time.Location) (time.Time, error) {
 	}
 	for _, layout := range local {
 		if t, err := time.ParseInLocation(layout, plain, zone); err == nil {
+			if day, _ := time.Parse(layout, plain); !strings.Contains(layout, "T") {
+				return calendar.Midnight(day.Year(), day.Month(), day.Day(), zone), nil
+			}
 			return t, unambiguous(t, layout, plain)
 		}
 	}
@@ -61,9 +66,6 @@ func relative(text string, now time.Time) (time.Time, bool) {
 
 // unambiguous refuses a time of day that daylight saving skips or repeats.
 func unambiguous(t time.Time, layout, text string) error {
-	if !strings.Contains(layout, "T") {
-		return nil
-	}
 	wall, _ := time.Parse(layout, text) // it has been parsed by this layout
 	matches := 0
 	for _, shift := range []time.Duration{0, time.Hour, -time.Hour, 30 * time.Minute, -30 * time.Minute} {
@@ -75,4 +77,22 @@ func unambiguous(t time.Time, layout, text string) error {
 		return fmt.Errorf("clocks changed around %s in %s: add its offset, as in %s", text, t.Location(), t.Format(time.RFC3339))
 	}
 	return nil
+}
+
+// Fixed is [Parse] for a text that is stored, and must mean the same whenever it is read.
+func Fixed(text string, zone *time.Location) (time.Time, error) {
+	t, err := Parse(text, time.Time{}, zone)
+	if err == nil && (t.Year() < 1970 || t.Year() > 2200) {
+		err = fmt.Errorf("%.60q is not a date from 1970 to 2200, such as 2026-03-01", text)
+	}
+	return t, err
+}
+
+// Zone reads the name of a time zone.
+func Zone(name string) (*time.Location, error) {
+	zone, err := time.LoadLocation(name)
+	if err != nil {
+		return nil, fmt.Errorf("%.60q is not a time zone such as UTC or Europe/Berlin", name)
+	}
+	return zone, nil
 }

@@ -151,8 +151,19 @@ func (c *Conn) find() (*nftables.Table, error) {
 func Remove(name string) error {
 	c := Open(name)
 	defer c.Close()
-	return c.use(func() error {
-		c.lib.DelTable(c.lib.AddTable(c.table))
-		return c.lib.Flush()
+	return c.Remove()
+}
+
+// Remove deletes the table if there is one. Like [Conn.Converge], it makes [Conn.Stale] false.
+func (c *Conn) Remove() error {
+	return c.use(func() (err error) {
+		if c.verified, err = c.generation(); err != nil {
+			return err
+		}
+		if table, err := c.find(); table == nil {
+			return err
+		}
+		c.lib.DelTable(c.table)
+		return c.commit()
 	})
 }

@@ -176,3 +176,12 @@ func Concat(parts ...string) string {
 	}
 	return string(key)
 }
+
+// UIDs returns the elements of an interval set of UIDs.
+func UIDs(uids []span.UIDs) []Element {
+	var elements []Element
+	for _, s := range span.Merge(uids) {
+		elements = append(elements, Element{Key: Big(s.First), Last: Big(s.Last)})
+	}
+	return elements
+}

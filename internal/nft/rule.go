@@ -199,3 +199,8 @@ func (l Label) Set() Rule {
 		&expr.Ct{Key: expr.CtKeyLABELS, Register: keyRegister, SourceRegister: true},
 	}
 }
+
+// Opening matches the packet that asks for a TCP connection.
+var Opening = All(Protocol(unix.IPPROTO_TCP), TCPFlags.Masked(Byte(flagSYN|flagACK)).Is(Byte(flagSYN)))
+
+const flagSYN, flagACK = 0x02, 0x10

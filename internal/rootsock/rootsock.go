@@ -1,5 +1,5 @@
-// Package rootsock makes unix sockets that only the daemon's own user, root in
-// production, can use.
+// Package rootsock makes unix sockets that know their peers. As a rule only the
+// daemon's own user, root in production, can use them.
 package rootsock
 
 import (
@@ -23,6 +23,14 @@ type Listener struct{ *net.UnixListener }
 
 // Listen replaces any socket at path. The caller holds the lock that makes the path its own.
 func Listen(path string) (*Listener, error) {
+	l, err := listen(path, 0o600)
+	return &Listener{l}, err
+}
+
+// ListenToAll is [Listen] for a socket that any user may reach. Its owner must go by [Peer].
+func ListenToAll(path string) (*net.UnixListener, error) { return listen(path, 0o666) }
+
+func listen(path string, mode fs.FileMode) (*net.UnixListener, error) {
 	if len(path) > maxPath {
 		return nil, fmt.Errorf("socket path %s is longer than %d bytes: choose a shorter run_dir", path, maxPath)
 	}
@@ -33,10 +41,10 @@ func Listen(path string) (*Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := os.Chmod(path, 0o600); err != nil {
+	if err := os.Chmod(path, mode); err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
-	return &Listener{l}, nil
+	return l, nil
 }
 
 // Accept asks the kernel who each peer is, since the file's mode is set only

@@ -11,9 +11,17 @@ import (
 )
 
 // tables are those that a backup has. Heartbeats come again by themselves, and the journal is for its readers only.
-var tables = []string{"leases", "violations", "series", "usage", "tiers", "streams", "billed", "gaps", "layouts", "flows", "flow_runs", "awaited", "imported"}
+var tables = []string{
+	"leases", "violations", "series", "usage", "tiers", "streams", "billed", "gaps", "layouts", "flows", "flow_runs", "awaited", "imported",
+	"profiles", "packing", "revisions", "sessions",
+	"members", "tariffs", "assignments", "periods", "invoices", "charged", "quotas", "topups", "blocks", "alerts",
+}
 
-const rowsPerChunk = 1000
+// A chunk ends at either.
+const (
+	rowsPerChunk  = 1000
+	bytesPerChunk = 1 << 20
+)
 
 // Chunk is some rows of a table, in a form that either database takes.
 type Chunk struct {
@@ -31,16 +39,18 @@ func (t *Tx) Dump(each func(Chunk) error) error {
 		}
 		chunk := Chunk{Table: table}
 		var row Row
+		size := 0
 		for _, c := range columns {
 			chunk.Columns, row = append(chunk.Columns, c.Name()), append(row, holderFor(c))
 		}
 		err = t.Each(row, func() (err error) {
 			cells := make([]json.RawMessage, len(row))
 			for i := range row {
-				cells[i], _ = json.Marshal(row[i]) // a number, a string or a boolean
+				cells[i], _ = json.Marshal(row[i]) // a number, a string, bytes or a boolean
+				size += len(cells[i])
 			}
-			if chunk.Rows = append(chunk.Rows, cells); len(chunk.Rows) == rowsPerChunk {
-				err, chunk.Rows = each(chunk), nil
+			if chunk.Rows = append(chunk.Rows, cells); len(chunk.Rows) == rowsPerChunk || size > bytesPerChunk {
+				err, chunk.Rows, size = each(chunk), nil, 0
 			}
 			return err
 		}, `SELECT * FROM `+table)
@@ -72,15 +82,17 @@ func holderFor(column *sql.ColumnType) any {
 	switch kind := column.DatabaseTypeName(); {
 	case kind == "TEXT":
 		return new(string)
+	case kind == "BYTEA":
+		return new([]byte)
 	case strings.HasPrefix(kind, "BOOL"):
 		return new(bool)
 	}
 	return new(int64)
 }
 
-// Empty reports whether there is no history and no usage.
+// Empty reports whether there is no history, no usage and no tariff.
 func (t *Tx) Empty() (bool, error) {
-	found, err := t.One(Row{new(int64)}, `SELECT 1 WHERE EXISTS (SELECT 1 FROM leases) OR EXISTS (SELECT 1 FROM series)`)
+	found, err := t.One(Row{new(int64)}, `SELECT 1 WHERE EXISTS (SELECT 1 FROM leases) OR EXISTS (SELECT 1 FROM series) OR EXISTS (SELECT 1 FROM tariffs)`)
 	return !found, err
 }
 

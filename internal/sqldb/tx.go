@@ -4,8 +4,11 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"encoding"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -139,21 +142,29 @@ func (c timeColumn) Scan(src any) error {
 }
 
 // Addr stores an address as text, and the zero address as "".
-func Addr(addr *netip.Addr) Column { return addrColumn{addr} }
+func Addr(addr *netip.Addr) Column { return Text(addr) }
 
-type addrColumn struct{ addr *netip.Addr }
+// Text stores a value by its text form.
+func Text(value textual) Column { return textColumn{value} }
 
-func (c addrColumn) Value() (driver.Value, error) {
-	text, err := c.addr.MarshalText()
+type textual interface {
+	encoding.TextMarshaler
+	encoding.TextUnmarshaler
+}
+
+type textColumn struct{ value textual }
+
+func (c textColumn) Value() (driver.Value, error) {
+	text, err := c.value.MarshalText()
 	return string(text), err
 }
 
-func (c addrColumn) Scan(src any) error {
+func (c textColumn) Scan(src any) error {
 	text, ok := src.(string)
 	if !ok {
-		return fmt.Errorf("an address is stored as %T", src)
+		return fmt.Errorf("text is stored as %T", src)
 	}
-	return c.addr.UnmarshalText([]byte(text))
+	return c.value.UnmarshalText([]byte(text))
 }
 
 // Where collects the conditions of a query.
@@ -184,4 +195,36 @@ func (w *Where) String() string {
 		return ""
 	}
 	return " WHERE " + strings.Join(w.terms, " AND ")
+}
+
+// Version returns the number that tells a process whether what it has cached under a name is out of date.
+func (t *Tx) Version(name string) (version int64, err error) {
+	_, err = t.One(Row{&version}, `SELECT version FROM versions WHERE name = $1`, name)
+	return version, err
+}
+
+// Outdate gives a name a new version. It is random, so that a rollback shows too.
+func (t *Tx) Outdate(name string) (int64, error) {
+	version := rand.Int64()
+	_, err := t.Exec(`UPDATE versions SET version = $1 WHERE name = $2`, version, name)
+	return version, err
+}
+
+// JSON stores a value as JSON text.
+func JSON[T any](value *T) Column { return jsonColumn[T]{value} }
+
+type jsonColumn[T any] struct{ value *T }
+
+func (c jsonColumn[T]) Value() (driver.Value, error) {
+	raw, err := json.Marshal(c.value)
+	return string(raw), err
+}
+
+func (c jsonColumn[T]) Scan(src any) error {
+	text, ok := src.(string)
+	if !ok {
+		return fmt.Errorf("JSON is stored as %T", src)
+	}
+	*c.value = *new(T)
+	return json.Unmarshal([]byte(text), c.value)
 }

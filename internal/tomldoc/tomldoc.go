@@ -118,6 +118,9 @@ func Value[T any](t *Table, key string, fallback T, parse func(string) (T, error
 	return values[0]
 }
 
+// Ignore spares the table the complaint of unknown keys, where another has been made that explains them.
+func (t *Table) Ignore() { t.known = nil }
+
 // Finish complains of keys that were never asked for, and returns the document's first complaint.
 func (t *Table) Finish() error {
 	first := t.doc.err

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/multiip/multiip/internal/calendar"
 	"github.com/multiip/multiip/internal/fault"
 )
 
@@ -74,17 +75,6 @@ func (g grouping) period(t, end int64) (start, next int64) {
 	return 0, end
 }
 
-// midnight returns the first instant of a day. Where daylight saving skips or
-// repeats midnight, time.Date may give an hour before or after that.
 func (g grouping) midnight(year int, month time.Month, day int) int64 {
-	wall := time.Date(year, month, day, 0, 0, 0, 0, time.UTC).Unix()
-	begun := func(t int64) bool {
-		_, offset := g.time(t).Zone()
-		return t+int64(offset) >= wall
-	}
-	t := floor(time.Date(year, month, day, 0, 0, 0, 0, g.zone).Unix(), bucketSpan) - 2*3600
-	for !begun(t) {
-		t += bucketSpan
-	}
-	return t
+	return calendar.Midnight(year, month, day, g.zone).Unix()
 }

@@ -6,6 +6,7 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 	"time"
@@ -71,10 +72,12 @@ func addGap(tx *sqldb.Tx, gap Gap) error {
 // Erase puts an alias in place of a user's name. The usage stays, so totals do not change.
 func (l *Ledger) Erase(ctx context.Context, user, alias string) error {
 	return l.db.Write(ctx, func(tx *sqldb.Tx) error {
-		if _, err := tx.Exec(`UPDATE series SET username = $2 WHERE username = $1`, user, alias); err != nil {
-			return err
+		for _, table := range []string{"series", "sessions"} {
+			if _, err := tx.Exec(`UPDATE `+table+` SET username = $2 WHERE username = $1`, user, alias); err != nil {
+				return err
+			}
 		}
-		_, err := outdateSeries(tx)
-		return err
+		_, err := tx.Outdate("series")
+		return cmp.Or(err, revise(tx, map[int64]bool{everyHour: true}))
 	})
 }

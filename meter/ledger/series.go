@@ -1,8 +1,6 @@
 package ledger
 
 import (
-	"math/rand/v2"
-
 	"github.com/multiip/multiip/internal/sqldb"
 )
 
@@ -33,8 +31,7 @@ func seriesFields(s *storedSeries) sqldb.Row {
 	return sqldb.Row{&s.id, &s.User, &s.Host, &s.Pool, &s.Class, &s.Meter, &s.RuleSet, &s.Reason, &s.Unbilled, &s.Estimated}
 }
 
-// seriesCache knows the id of every series. Each change to the table gives it a
-// random version, so a cache that another process or a rollback has outdated shows.
+// seriesCache knows the id of every series.
 type seriesCache struct {
 	version int64
 	ids     map[Series]int64
@@ -43,8 +40,8 @@ type seriesCache struct {
 }
 
 func (c *seriesCache) refresh(tx *sqldb.Tx) error {
-	var version int64
-	if _, err := tx.One(sqldb.Row{&version}, `SELECT version FROM versions WHERE name = 'series'`); err != nil {
+	version, err := tx.Version("series")
+	if err != nil {
 		return err
 	}
 	if c.ids != nil && version == c.version && len(c.fresh) == 0 {
@@ -53,7 +50,7 @@ func (c *seriesCache) refresh(tx *sqldb.Tx) error {
 	*c = seriesCache{}
 	ids := map[Series]int64{}
 	var row storedSeries
-	err := tx.Each(seriesFields(&row), func() error {
+	err = tx.Each(seriesFields(&row), func() error {
 		ids[row.Series], c.last = row.id, max(c.last, row.id)
 		return nil
 	}, `SELECT `+seriesColumns+` FROM series`)
@@ -80,16 +77,10 @@ func (c *seriesCache) flush(tx *sqldb.Tx) error {
 	}
 	err := sqldb.Insert(tx, `INSERT INTO series (`+seriesColumns+`) VALUES ...`, seriesFields, c.fresh)
 	if err == nil {
-		c.version, err = outdateSeries(tx)
+		c.version, err = tx.Outdate("series")
 	}
 	if err == nil {
 		c.fresh = nil
 	}
 	return err
-}
-
-func outdateSeries(tx *sqldb.Tx) (int64, error) {
-	version := rand.Int64()
-	_, err := tx.Exec(`UPDATE versions SET version = $1 WHERE name = 'series'`, version)
-	return version, err
 }

@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"database/sql"
+	"fmt"
 	"math"
 	"time"
 
@@ -43,6 +44,9 @@ func (l *Ledger) Compact(ctx context.Context, keep Retention) error {
 				return err
 			}
 			if more, err = rollOne(tx, tiers, now.Add(-settleTime).Unix()); err != nil || more {
+				return err
+			}
+			if more, err = packOne(tx, tiers); err != nil || more {
 				return err
 			}
 			more, err = pruneOne(tx, tiers, now, keep)
@@ -116,7 +120,13 @@ func pruneOne(tx *sqldb.Tx, tiers []tier, now time.Time, keep Retention) (bool, 
 				return false, err
 			}
 		}
-		_, err = tx.Exec(`DELETE FROM usage WHERE span = $1 AND start < $2`, t.span, min(cutoff, first+bucketsPerStep*t.span))
+		cutoff = min(cutoff, first+bucketsPerStep*t.span)
+		if t.span == hourSpan {
+			if _, err := tx.Exec(`DELETE FROM profiles WHERE start < $1`, cutoff); err != nil {
+				return false, err
+			}
+		}
+		_, err = tx.Exec(`DELETE FROM usage WHERE span = $1 AND start < $2`, t.span, cutoff)
 		return true, err
 	}
 	return false, nil
@@ -124,6 +134,20 @@ func pruneOne(tx *sqldb.Tx, tiers []tier, now time.Time, keep Retention) (bool, 
 
 // piece is a run of one tier's buckets.
 type piece struct{ span, from, to int64 }
+
+// condition selects the piece, for some series or for all. For a few it names
+// each bucket, which turns a scan of everyone's usage into lookups.
+func (p piece) condition(series []int64) string {
+	const maxLookups = 20_000
+	if len(series) == 0 || int64(len(series))*((p.to-p.from)/p.span) > maxLookups {
+		return fmt.Sprintf("span = %d AND start >= %d AND start < %d", p.span, p.from, p.to)
+	}
+	var starts []int64
+	for start := p.from; start < p.to; start += p.span {
+		starts = append(starts, start)
+	}
+	return fmt.Sprintf("span = %d AND start IN %s AND series IN %s", p.span, appendList(nil, starts...), appendList(nil, series...))
+}
 
 // cover returns the fewest buckets that make up a time exactly. Its ends must have been through snap.
 func cover(tiers []tier, from, to int64) []piece {

@@ -21,6 +21,8 @@ type Query struct {
 	// Empty filters select all. Usage that is not billed is left out, unless
 	// Meter is set or the report is by meter.
 	User, Host, Pool, Class, Meter string
+	// Users, unless it is nil, selects several.
+	Users map[string]bool
 	// From and To are moved outwards to whole buckets. Zero is no bound.
 	From, To time.Time
 	// By has any of user, host, pool, class, meter and rule_set, and at most one
@@ -75,7 +77,7 @@ type summing struct {
 	query     Query
 	group     grouping
 	series    map[int64]Series
-	filtered  bool
+	chosen    []int64 // nil if the query selects all series
 	sums      map[rowKey]meter.Counts
 	estimated map[rowKey]bool
 	unbilled  map[string]bool
@@ -141,10 +143,15 @@ func (s *summing) readSeries(tx *sqldb.Tx) error {
 	where.Is("pool", s.query.Pool)
 	where.Is("class", s.query.Class)
 	where.Is("meter", s.query.Meter)
-	s.series, s.filtered = map[int64]Series{}, len(where.Args) > 0
+	s.series = map[int64]Series{}
 	var row storedSeries
 	return tx.Each(seriesFields(&row), func() error {
-		s.series[row.id] = row.Series
+		if s.query.Users != nil && !s.query.Users[row.User] {
+			return nil
+		}
+		if s.series[row.id] = row.Series; len(where.Args) > 0 || s.query.Users != nil {
+			s.chosen = append(s.chosen, row.id)
+		}
 		return nil
 	}, `SELECT `+seriesColumns+` FROM series`+where.String(), where.Args...)
 }
@@ -183,22 +190,7 @@ func (s *summing) add(tx *sqldb.Tx, period int64, p piece) error {
 		}
 		return nil
 	}, `SELECT series, CAST(SUM(bytes_out) AS BIGINT), CAST(SUM(bytes_in) AS BIGINT), CAST(SUM(packets_out) AS BIGINT), CAST(SUM(packets_in) AS BIGINT)
-		FROM usage WHERE `+s.condition(p)+` GROUP BY series`)
-}
-
-// condition selects a piece. For a few series it names each bucket, which turns
-// a scan of everyone's usage into lookups.
-func (s *summing) condition(p piece) string {
-	const maxLookups = 20_000
-	if !s.filtered || int64(len(s.series))*((p.to-p.from)/p.span) > maxLookups {
-		return fmt.Sprintf("span = %d AND start >= %d AND start < %d", p.span, p.from, p.to)
-	}
-	var starts []int64
-	for start := p.from; start < p.to; start += p.span {
-		starts = append(starts, start)
-	}
-	return fmt.Sprintf("span = %d AND start IN %s AND series IN %s",
-		p.span, appendList(nil, starts...), appendList(nil, slices.Collect(maps.Keys(s.series))...))
+		FROM usage WHERE `+p.condition(s.chosen)+` GROUP BY series`)
 }
 
 func (s *summing) finish() Report {

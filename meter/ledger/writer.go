@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"strconv"
 
 	"github.com/multiip/multiip/internal/sqldb"
@@ -16,16 +17,30 @@ type writer struct {
 	tiers   []tier
 	order   []bucket
 	pending map[bucket]meter.Counts
+	// late is for the hours before packed.
+	packed int64
+	late   shards
+	hours  map[int64]bool
 }
 
-const rowsPerStatement = 500
+const (
+	rowsPerStatement = 500
+	maxLateShards    = 2048
+)
 
 func (l *Ledger) newWriter(tx *sqldb.Tx) (*writer, error) {
 	tiers, err := readTiers(tx)
 	if err != nil {
 		return nil, err
 	}
-	return &writer{tx: tx, series: &l.series, tiers: tiers, pending: map[bucket]meter.Counts{}}, l.series.refresh(tx)
+	packing, err := readPacking(tx, tiers)
+	if err != nil {
+		return nil, err
+	}
+	return &writer{
+		tx: tx, series: &l.series, tiers: tiers, pending: map[bucket]meter.Counts{},
+		packed: packing.through, late: shards{}, hours: map[int64]bool{},
+	}, l.series.refresh(tx)
 }
 
 func (w *writer) add(series Series, when window, counts meter.Counts) error {
@@ -40,6 +55,10 @@ func (w *writer) take(series Series, when window, counts meter.Counts) error {
 func (w *writer) change(series Series, when window, counts meter.Counts, apply func(sum, part meter.Counts) meter.Counts) error {
 	id := w.series.id(series)
 	for start, part := range spread(counts, when) {
+		if w.hours[floor(start, hourSpan)] = true; start < w.packed {
+			change := apply(meter.Counts{}, part)
+			w.late.add(start, id, change.BytesOut, change.BytesIn)
+		}
 		for _, t := range w.tiers {
 			if start >= t.rolled {
 				continue
@@ -51,6 +70,9 @@ func (w *writer) change(series Series, when window, counts meter.Counts, apply f
 			}
 		}
 	}
+	if len(w.late) > maxLateShards {
+		return w.late.store(w.tx)
+	}
 	if len(w.order) < rowsPerStatement {
 		return nil
 	}
@@ -58,7 +80,7 @@ func (w *writer) change(series Series, when window, counts meter.Counts, apply f
 }
 
 func (w *writer) flush() error {
-	if err := w.writePending(); err != nil {
+	if err := cmp.Or(w.writePending(), w.late.store(w.tx), revise(w.tx, w.hours)); err != nil {
 		return err
 	}
 	return w.series.flush(w.tx)

@@ -24,6 +24,9 @@ import (
 	"github.com/multiip/multiip/natgw"
 )
 
+// RunDir is where sockets are, unless the config says otherwise.
+const RunDir = "/run/multiip"
+
 const (
 	maxFile = 4 << 20
 	// maxRunDir leaves room for the sockets' names in sun_path.
@@ -87,7 +90,7 @@ func Parse(path, text string) (*Config, error) {
 	hostname, _ := os.Hostname()
 	c := &Config{
 		StateDir:    tomldoc.Value(top, "state_dir", "/var/lib/multiip", absolutePath),
-		RunDir:      tomldoc.Value(top, "run_dir", "/run/multiip", absolutePath),
+		RunDir:      tomldoc.Value(top, "run_dir", RunDir, absolutePath),
 		Host:        strings.ToLower(tomldoc.Value(top, "host", hostname, name("host"))),
 		Controllers: tomldoc.List(top, "controllers", controllerURL),
 		Metrics:     tomldoc.Value(top, "metrics", "", listenAddress),

@@ -1,15 +1,20 @@
 package config
 
 import (
+	"encoding/base64"
 	"errors"
 	"math"
+	"net/url"
 	"strings"
 	"time"
 
 	"github.com/multiip/multiip/antispoof"
 	"github.com/multiip/multiip/api/controller"
+	"github.com/multiip/multiip/billing"
+	"github.com/multiip/multiip/billing/quota"
 	"github.com/multiip/multiip/internal/etcd"
 	"github.com/multiip/multiip/internal/iprange"
+	"github.com/multiip/multiip/internal/moment"
 	"github.com/multiip/multiip/internal/span"
 	"github.com/multiip/multiip/internal/sqldb"
 	"github.com/multiip/multiip/internal/tomldoc"
@@ -35,6 +40,9 @@ func (c *Config) controller(t *tomldoc.Table) *controller.Config {
 	t.Check(outlasts(keep.Hours, keep.Minutes), "keep_usage_hours", "must be at least keep_usage_minutes")
 	t.Check(outlasts(keep.Days, keep.Hours), "keep_usage_days", "must be at least keep_usage_hours")
 
+	if b := t.Table("billing"); b != nil {
+		cfg.Billing = billingSettings(b)
+	}
 	if e := t.Table("etcd"); e != nil {
 		cfg.Etcd = etcd.Cluster{
 			Endpoints: tomldoc.List(e, "endpoints", tomldoc.String),
@@ -50,6 +58,38 @@ func (c *Config) controller(t *tomldoc.Table) *controller.Config {
 		e.Check((cfg.Etcd.Username == "") == (cfg.Etcd.Password == ""), "password", "and username go together")
 	}
 	return cfg
+}
+
+func billingSettings(t *tomldoc.Table) billing.Config {
+	cfg := billing.Config{
+		Zone:    tomldoc.Value(t, "zone", time.UTC, moment.Zone),
+		Issuer:  tomldoc.Value(t, "issuer", "", tomldoc.String),
+		Webhook: quota.Webhook{URL: tomldoc.Value(t, "webhook", "", webURL), Key: tomldoc.Value(t, "webhook_secret", nil, webhookKey)},
+	}
+	t.Check(cfg.Webhook.URL == "" || cfg.Webhook.Key != nil, "webhook_secret", "is missing: calls are signed with it")
+	return cfg
+}
+
+func webURL(text string) (string, error) {
+	if u, err := url.Parse(text); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+		return "", errors.New(`is not a URL such as "https://alerts.example.org/multiip"`)
+	}
+	return text, nil
+}
+
+// webhookKey takes any text, or a secret in the form that libraries for Standard Webhooks have.
+func webhookKey(text string) ([]byte, error) {
+	if encoded, is := strings.CutPrefix(text, "whsec_"); is {
+		key, err := base64.StdEncoding.DecodeString(encoded)
+		if err != nil || len(key) == 0 {
+			return nil, errors.New("starts with whsec_, and does not go on in base64")
+		}
+		return key, nil
+	}
+	if text == "" {
+		return nil, errors.New("is empty")
+	}
+	return []byte(text), nil
 }
 
 func postgresURL(text string) (string, error) {
@@ -68,7 +108,7 @@ func retention(text string) (time.Duration, error) {
 
 func (c *Config) agent(t *tomldoc.Table) *loginhook.Config {
 	return &loginhook.Config{
-		Host: c.Host, StateDir: c.Dir("agent"), Socket: c.Socket("agent"),
+		Host: c.Host, StateDir: c.Dir("agent"), Socket: c.Socket("agent"), UserSocket: c.Socket("user"),
 		Linger:       tomldoc.Value(t, "linger", time.Minute, lasting(0, 365*day)),
 		Mode:         tomldoc.Value(t, "mode", antispoof.Reject, tomldoc.OneOf(antispoof.Reject, antispoof.Rewrite, antispoof.Audit)),
 		OnFailure:    tomldoc.Value(t, "on_failure", loginhook.Wait, tomldoc.OneOf(loginhook.Wait, loginhook.UseHost, loginhook.Refuse)),

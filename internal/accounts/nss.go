@@ -4,6 +4,7 @@ package accounts
 
 /*
 #include <grp.h>
+#include <pwd.h>
 #include <stdlib.h>
 */
 import "C"
@@ -13,7 +14,9 @@ import (
 	"errors"
 	"fmt"
 	"os/user"
+	"slices"
 	"strconv"
+	"sync"
 	"unsafe"
 
 	"github.com/multiip/multiip/internal/fault"
@@ -132,3 +135,27 @@ func readGroup(name *C.char, size C.size_t) (group, int) {
 	}
 	return found, 0
 }
+
+// Members returns the names of a group's users: those that it lists, and those whose own group it is.
+// The second kind is found only in a directory that lets itself be listed.
+func Members(ctx context.Context, name string) ([]string, error) {
+	found, err := lookupGroup(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	return bounded(ctx, func() ([]string, error) {
+		listing.Lock()
+		defer listing.Unlock()
+		C.setpwent()
+		defer C.endpwent()
+		for entry := C.getpwent(); entry != nil; entry = C.getpwent() {
+			if uint32(entry.pw_gid) == found.gid {
+				found.members = append(found.members, C.GoString(entry.pw_name))
+			}
+		}
+		return slices.Compact(slices.Sorted(slices.Values(found.members))), nil
+	})
+}
+
+// listing guards the C library's one place in the list of users.
+var listing sync.Mutex

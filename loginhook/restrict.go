@@ -1,0 +1,36 @@
+package loginhook
+
+import (
+	"github.com/multiip/multiip/billing/blocklist"
+	"github.com/multiip/multiip/internal/span"
+)
+
+// restricted reports whether the barrier has a holder, or should.
+func (a *Agent) restricted(h *holder) bool {
+	verdicts, _ := a.blocks.Verdicts()
+	return h.restricted || verdicts.Restricts(h.Name)
+}
+
+// restrict brings the barrier up to the block list and the holders.
+func (a *Agent) restrict() {
+	verdicts, edition := a.blocks.Verdicts()
+	var all []blocklist.Restriction
+	for _, h := range a.holders {
+		if h.restricted = verdicts.Restricts(h.Name); h.restricted {
+			uids := append([]span.UIDs{span.One(h.UID)}, h.binding.SubUIDs...)
+			all = append(all, blocklist.Restriction{Rate: verdicts[h.Name].Rate, Addrs: h.binding.Addrs, UIDs: uids})
+		}
+	}
+	if a.enforced = 0; a.restricting.Note(a.life, a.barrier.Converge(all)) {
+		a.enforced = edition
+	}
+}
+
+// verdictOn returns what a user is told at login of quotas and blocks.
+func (a *Agent) verdictOn(h *holder) string {
+	verdicts, _ := a.blocks.Verdicts()
+	if entry, listed := verdicts[h.Name]; listed {
+		return entry.String() + ": see `multiip me`"
+	}
+	return ""
+}
