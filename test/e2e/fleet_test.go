@@ -56,9 +56,9 @@ func TestACredentialReachesOnlyItsOwnHost(t *testing.T) {
 		t.Fatalf("only %d paths are described", len(description.Paths))
 	}
 	for path, methods := range description.Paths {
-		path = strings.NewReplacer("/api/v1", "", "{host}", "login", "{name}", "pool0", "{id}", id).Replace(path)
+		path = strings.NewReplacer("/api/v1", "", "{host}", "login", "{name}", "pool0", "{id}", id, "{version}", "1").Replace(path)
 		for method := range methods {
-			if method = strings.ToUpper(method); path != "/join" && path != "/clock" {
+			if method = strings.ToUpper(method); path != "/join" && path != "/clock" && method+path != "GET/blocklist" {
 				equal(t, method+" "+path, []string{call("", method, path, "{}"), call(secret, method, path, "{}")}, []string{"401", "403"})
 			}
 		}

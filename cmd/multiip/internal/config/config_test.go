@@ -77,6 +77,9 @@ func TestTheManualsConfigsAreValid(t *testing.T) {
 	for _, page := range append(pages, "../../../../README.md") {
 		text, _ := os.ReadFile(page)
 		for _, block := range regexp.MustCompile("(?s)```toml\n(.*?)```").FindAllSubmatch(text, -1) {
+			if strings.Contains(string(block[1]), "[[charge]]") { // a tariff
+				continue
+			}
 			examples++
 			if _, err := Parse(page, string(block[1])); err != nil {
 				t.Error(err)
