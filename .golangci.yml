@@ -22,6 +22,9 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    errcheck:
+      exclude-functions:
+        - (*bufio.Writer).WriteString # its error comes back from Flush
     gocognit:
       min-complexity: 35
   exclusions:

@@ -69,7 +69,7 @@ func TestHoursPastMidnightBelongToTheDayBefore(t *testing.T) {
 var mistakes = map[string]string{
 	"kind = 'volume'\nper = 'GB'\nprice = -1":                                      "f:6: charge.price: -1 is negative",
 	"kind = 'volume'\nprice = 1":                                                   "f:3: charge.per: is missing",
-	"kind = 'volume'\nper = 'GB'\nprice = 1\nclas = 'a'":                           "f:7: charge.clas: ",
+	"kind = 'volume'\nper = 'GB'\nprice = 1\ncolour = 'a'":                         "f:7: charge.colour: ",
 	"kind = 'volume'\nper = 'GB'\nprice = 1\nband = 'peak'":                        "f:7: charge.band: there is no [[band]]",
 	"kind = 'volume'\nper = 'GB'\ntiers = [{up_to = 5, price = 1}]":                "f:6: charge.tiers.up_to: goes with every tier but the last",
 	"kind = 'session'\nincluded = 9\ntiers = [{up_to = 5, price = 1},{price = 1}]": "f:6: charge.tiers.up_to: must be above",

@@ -42,7 +42,7 @@ func (a account) get() (book.Account, error) {
 	case a.Customer != "":
 		return book.Customer(norm.NFC.String(a.Customer)), nil
 	case a.User != "":
-		return book.User(norm.NFC.String(a.User)), nil
+		return book.User(userName(a.User)), nil
 	}
 	return "", nil
 }
@@ -104,7 +104,7 @@ func (c customerAddCmd) Run(ctx context.Context, e *env, client *api.Client) err
 	}
 	var change book.Enrolment
 	for _, user := range c.Users {
-		change.Memberships = append(change.Memberships, book.Membership{User: norm.NFC.String(user), Customer: norm.NFC.String(c.Customer), From: from})
+		change.Memberships = append(change.Memberships, book.Membership{User: userName(user), Customer: norm.NFC.String(c.Customer), From: from})
 	}
 	return enrol(ctx, e, client, change)
 }
@@ -165,7 +165,7 @@ func membership(cells []string, zone *time.Location) (m book.Membership, err err
 	if i := slices.Index(cells[:2], ""); i >= 0 {
 		return m, fmt.Errorf("the %s is missing", memberColumns[i][0])
 	}
-	m.User, m.Customer = norm.NFC.String(cells[0]), norm.NFC.String(cells[1])
+	m.User, m.Customer = userName(cells[0]), norm.NFC.String(cells[1])
 	if m.From, err = moment.Parse(cells[2], time.Now(), zone); err != nil {
 		return m, err
 	}

@@ -8,8 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/text/unicode/norm"
-
 	"github.com/multiip/multiip/api"
 	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/sheet"
@@ -80,7 +78,7 @@ func reservation(user, host, address string) (ipam.Reservation, error) {
 		_, err = iprange.ParseAddr(address)
 	}
 	// macOS saves an accent apart from its letter, and no login would match that name.
-	return ipam.Reservation{User: norm.NFC.String(user), Host: strings.ToLower(host), Address: prefix.Addr()}, err
+	return ipam.Reservation{User: userName(user), Host: strings.ToLower(host), Address: prefix.Addr()}, err
 }
 
 type leaseReleaseCmd struct {

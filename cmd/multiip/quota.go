@@ -93,7 +93,7 @@ func (c quotaSetCmd) quota() (q quota.Quota, err error) {
 		return q, errors.New("give either --bytes or --prepaid")
 	}
 	if c.Warn != "" {
-		if q.Warn, err = strconv.Atoi(strings.TrimRight(c.Warn, " %")); err != nil || q.Warn == 0 {
+		if q.Warn, err = strconv.Atoi(strings.TrimSuffix(strings.TrimRight(c.Warn, " %"), ".0")); err != nil || q.Warn == 0 {
 			return q, fmt.Errorf("%.40q is not a percentage from 1 to 100", c.Warn)
 		}
 	}

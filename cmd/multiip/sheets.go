@@ -1,9 +1,15 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"os"
+	"strings"
+	"time"
 
+	"golang.org/x/text/unicode/norm"
+
+	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/sheet"
 	"github.com/multiip/multiip/internal/textfile"
 )
@@ -78,4 +84,23 @@ func importSheet[T any](f sheetFile, required int, columns []sheet.Column, parse
 		}
 	}
 	return fmt.Errorf("nothing was imported: correct %s%s", count(len(problems), "row"), when(shown < len(problems), ", of which these are the first"))
+}
+
+// userName returns a name as its account has it. Spreadsheets like to start a
+// name with a capital, and logins tell the cases apart.
+func userName(text string) string {
+	name := norm.NFC.String(text)
+	lower := strings.ToLower(name)
+	if lower == name {
+		return name
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	for _, spelling := range []string{name, lower} {
+		if _, err := accounts.ByName(ctx, spelling); err == nil {
+			return spelling
+		}
+	}
+	note("this machine has no user %s: the name is taken as written, so check its capitals", printable(name))
+	return name
 }

@@ -99,7 +99,7 @@ func TestNoCutOfARealDatagramInventsAFlow(t *testing.T) {
 		last := datagrams[len(datagrams)-1]
 		d := NewDecoder(1 << 20)
 		whole := decodeAll(t, d, datagrams...)
-		for n := range len(last) {
+		for n := range last {
 			records, _ := d.Decode(router, epoch, last[:n])
 			for _, r := range records {
 				if !slices.ContainsFunc(whole, func(w Record) bool { return w.Src == r.Src && w.Dst == r.Dst && w.Forward == r.Forward }) {

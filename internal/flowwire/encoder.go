@@ -28,8 +28,10 @@ type Flow struct {
 
 // The values of natEvent (RFC 8158).
 const (
-	SessionCreated, SessionDeleted = 4, 5
-	BlockAllocated, BlockReleased  = 16, 17
+	SessionCreated = 4
+	SessionDeleted = 5
+	BlockAllocated = 16
+	BlockReleased  = 17
 )
 
 // NATEvent is the beginning or end of an IPv4 translation, or of a port block.

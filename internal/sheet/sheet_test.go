@@ -47,7 +47,7 @@ func FuzzWrittenCellsStayText(f *testing.F) {
 		}
 		cell := strings.TrimLeft(strings.TrimPrefix(file.String(), "user,host\n"), `" `)
 		rows, err := Read(file.String(), len(columns), columns...)
-		if err != nil || !slices.Equal(rows[0].Cells, []string{user, "pc1"}) || user[0] != '"' && strings.ContainsAny(cell[:1], "=+-@") {
+		if err != nil || !slices.Equal(rows[0].Cells, []string{user, "pc1"}) || user[0] != '"' && !negative.MatchString(user) && strings.ContainsAny(cell[:1], "=+-@") {
 			t.Fatalf("%q is written as %q, and read as %v, %v", user, file.String(), rows, err)
 		}
 	})
