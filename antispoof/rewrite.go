@@ -26,41 +26,41 @@ const (
 
 // rewriteChains mend what they can. Whatever they pass over meets the output chain as it is.
 func rewriteChains() []nft.Chain {
-	synAck := nft.TCPFlags.Masked(nft.Byte(flagSYN | flagACK)).Is(nft.Byte(flagSYN | flagACK))
+	synAck := nft.TCPFlags.Masked(nft.Byte(nft.SYN | nft.ACK)).Is(nft.Byte(nft.SYN | nft.ACK))
 	return []nft.Chain{
 		{Name: "rewrite", Hook: nftables.ChainHookOutput, Priority: rewritePriority, Rules: slices.Concat(
 			// A new connection is not bound by what was noted of an old one with its ports.
 			perFamily(func(_ *nft.Family, s familySets) []nft.Rule {
-				syn := nft.All(tcp, nft.TCPFlags.HasAny(nft.Byte(flagSYN)))
+				syn := nft.All(nft.TCP, nft.TCPFlags.HasAny(nft.Byte(nft.SYN)))
 				return rules(
 					nft.All(syn, s.forth.Has(), s.forth.Forget(), s.chosen.Forget(), s.given.Forget()),
 					nft.All(syn, s.back.Forget()),
-					nft.All(udp, s.back.Forget()),
+					nft.All(nft.UDP, s.back.Forget()),
 				)
 			}),
 			when(fromOwn, nft.Accept),
 			rules(
 				nft.All(nft.OutInterface.Is(nft.Loopback), nft.Accept),
 				nft.All(managed.Has(), nft.Goto("rewrite_managed")),
-				nft.All(owned, nft.Accept),
+				nft.All(nft.Owned, nft.Accept),
 			),
 			perFamily(func(f *nft.Family, s familySets) []nft.Rule { // for a socket that has been closed
-				return rules(nft.All(tcp, s.forth.Has(), f.SetSource(s.given.Get())))
+				return rules(nft.All(nft.TCP, s.forth.Has(), f.SetSource(s.given.Get())))
 			}),
 		)},
 		{Name: "rewrite_managed", Rules: slices.Concat(
 			when(fromSub, nft.Accept),
-			rules(nft.All(tcp, synAck, nft.Accept)), // no client would know the answer
+			rules(nft.All(nft.TCP, synAck, nft.Accept)), // no client would know the answer
 			when(func(_ *nft.Family, s familySets) nft.Rule { return s.held.Lacks() }, nft.Jump("rewrite_host")),
 			perFamily(rewrite),
 		)},
 		{Name: "rewrite_host", Rules: slices.Concat(
 			when(toBypass, nft.Accept),
-			rules(nft.All(tcp, hostPorts.Has(), nft.Accept), nft.All(udp, hostPorts.Has(), nft.Accept), nft.All(borrowers.Has(), nft.Accept)),
+			rules(nft.All(nft.TCP, hostPorts.Has(), nft.Accept), nft.All(nft.UDP, hostPorts.Has(), nft.Accept), nft.All(borrowers.Has(), nft.Accept)),
 		)},
 		{Name: "restore", Hook: nftables.ChainHookInput, Priority: restorePriority, Rules: perFamily(func(f *nft.Family, s familySets) []nft.Rule {
 			restore := nft.All(s.back.By(incoming(f)...).Has(), f.SetDestination(s.chosen.By(incoming(f)[1:]...).Get()))
-			return rules(nft.All(tcp, restore), nft.All(udp, restore))
+			return rules(nft.All(nft.TCP, restore), nft.All(nft.UDP, restore))
 		})},
 	}
 }
@@ -70,7 +70,7 @@ func rewrite(f *nft.Family, s familySets) []nft.Rule {
 	for _, kind := range []struct {
 		is     nft.Rule
 		memory time.Duration
-	}{{tcp, streamMemory}, {udp, datagramMemory}} {
+	}{{nft.TCP, streamMemory}, {nft.UDP, datagramMemory}} {
 		before = append(before,
 			// Another source has these ports, and its notes must not serve this one.
 			nft.All(kind.is, s.given.Has(), s.forth.Lacks(), nft.Accept),

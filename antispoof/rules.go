@@ -1,7 +1,6 @@
 package antispoof
 
 import (
-	"math"
 	"slices"
 
 	"github.com/google/nftables"
@@ -10,22 +9,6 @@ import (
 
 	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/nft"
-)
-
-// Matches that several chains use.
-var (
-	tcp = nft.Protocol(unix.IPPROTO_TCP)
-	udp = nft.Protocol(unix.IPPROTO_UDP)
-	// owned packets have a UID. The rest come from the kernel: what a closed
-	// socket still had queued, resets, ICMP errors and neighbour discovery.
-	owned = nft.UID.IsNot(nft.Native(math.MaxUint32))
-)
-
-// TCP flags.
-const (
-	flagSYN = 0x02
-	flagRST = 0x04
-	flagACK = 0x10
 )
 
 // perFamily returns the rules that build gives for each family, each for that family's packets only.
@@ -93,22 +76,22 @@ func policySets(p Policy) []nft.Set {
 func outputChains(mode Mode) []nft.Chain {
 	violation := nft.Goto("violation")
 	// What is left of a connection whose owner was refused has no UID to refuse it by.
-	orphans := nft.All(tcp, forged.Has(), nft.TCPFlags.HasNone(nft.Byte(flagRST)), nft.Drop)
+	orphans := nft.All(nft.TCP, forged.Has(), nft.TCPFlags.HasNone(nft.Byte(nft.RST)), nft.Drop)
 	return []nft.Chain{
 		{Name: "output", Hook: nftables.ChainHookOutput, Rules: slices.Concat(
 			when(fromOwn, nft.Accept),
 			rules(nft.All(nft.OutInterface.Is(nft.Loopback), nft.Goto("loopback"))),
 			when(fromHeld, nft.Goto("from_leased")),
-			rules(nft.All(managed.Has(), nft.Goto("from_host")), nft.All(owned, nft.Accept), orphans),
+			rules(nft.All(managed.Has(), nft.Goto("from_host")), nft.All(nft.Owned, nft.Accept), orphans),
 		)},
 		// Not even root sends from a user's address: its daemons would answer there at the user's cost.
-		{Name: "from_leased", Rules: slices.Concat(when(fromSub, nft.Accept), rules(nft.All(owned, violation), orphans))},
+		{Name: "from_leased", Rules: slices.Concat(when(fromSub, nft.Accept), rules(nft.All(nft.Owned, violation), orphans))},
 		{Name: "from_host", Rules: slices.Concat(
 			rules(nft.All(nft.ForeignSource, violation)),
 			when(toBypass, nft.Accept),
 			rules(
-				nft.All(tcp, hostPorts.Has(), nft.Reply, nft.Accept),
-				nft.All(udp, hostPorts.Has(), nft.Reply, nft.Accept),
+				nft.All(nft.TCP, hostPorts.Has(), nft.Reply, nft.Accept),
+				nft.All(nft.UDP, hostPorts.Has(), nft.Reply, nft.Accept),
 				nft.All(borrowers.Has(), borrowed.Set(), nft.Accept),
 				nft.All(borrowed.Has(), nft.Accept),
 				violation,
@@ -117,7 +100,7 @@ func outputChains(mode Mode) []nft.Chain {
 		// Loopback is free and not counted, but a local service must not be told a
 		// false source. To a leased address, the kernel itself picks that address.
 		{Name: "loopback", Rules: slices.Concat(
-			rules(nft.All(managed.Lacks(), nft.Accept), nft.All(nft.IPv6.Packets, owned, nft.ForeignSource, violation)),
+			rules(nft.All(managed.Lacks(), nft.Accept), nft.All(nft.IPv6.Packets, nft.Owned, nft.ForeignSource, violation)),
 			when(func(f *nft.Family, s familySets) nft.Rule {
 				return nft.All(s.held.Has(), s.held.By(f.Destination).Lacks(), s.sub.Lacks())
 			}, violation),
@@ -132,7 +115,7 @@ func verdict(mode Mode) []nft.Rule {
 	}
 	return rules(
 		nft.Jump("log_reject"),
-		nft.All(tcp, forged.Set()),
+		nft.All(nft.TCP, forged.Set()),
 		// A reset goes to the packet's source, so it must not answer one that is elsewhere.
 		// A server is left to time out: a reset would let the client's next SYN start afresh.
 		nft.All(nft.Original, nft.LocalSource, nft.Reset),
@@ -165,7 +148,7 @@ func inputChains() []nft.Chain {
 		{Name: "input", Hook: nftables.ChainHookInput, Rules: slices.Concat(
 			rules(
 				nft.All(nft.InInterface.Is(nft.Loopback), nft.Accept),
-				nft.All(tcp, forged.Has(), nft.Drop),
+				nft.All(nft.TCP, forged.Has(), nft.Drop),
 			),
 			when(pingFlood, nft.Drop),
 			rules(nft.All(nft.State(expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), nft.Accept)),
@@ -174,8 +157,8 @@ func inputChains() []nft.Chain {
 		// TCP may come in: if anyone but the holder answers, the output chain stops them.
 		{Name: "unsolicited", Rules: slices.Concat(
 			rules(
-				nft.All(tcp, nft.Accept),
-				nft.All(udp, udpPorts.Has(), nft.Accept),
+				nft.All(nft.TCP, nft.Accept),
+				nft.All(nft.UDP, udpPorts.Has(), nft.Accept),
 				nft.All(nft.Redirected, nft.Accept),
 				nft.All(nft.NeighbourDiscovery, nft.Accept),
 			),

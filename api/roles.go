@@ -15,6 +15,7 @@ import (
 	"github.com/multiip/multiip/mapsync"
 	"github.com/multiip/multiip/meter"
 	"github.com/multiip/multiip/meter/flowlog"
+	"github.com/multiip/multiip/meter/usermeter"
 	"github.com/multiip/multiip/natgw/portblock"
 )
 
@@ -105,4 +106,24 @@ func (c *Client) StatementOn(ctx context.Context, host, user string) (billing.St
 // Blocklist implements [blocklist.Source].
 func (c *Client) Blocklist(ctx context.Context, after string, wait time.Duration) (blocklist.List, error) {
 	return get[blocklist.List](ctx, c, "/blocklist", params{"after": after, "wait": wait.String()})
+}
+
+// Metered returns where the meters of other hosts count.
+func (c *Client) Metered(ctx context.Context, host string) (usermeter.Metered, error) {
+	return get[usermeter.Metered](ctx, c, hostPath(host, "/metered"), nil)
+}
+
+// SendUserReading returns once an agent's reading is in the ledger.
+func (c *Client) SendUserReading(ctx context.Context, host string, reading meter.Reading) error {
+	return post(ctx, c, hostPath(host, "/user-readings"), reading)
+}
+
+// SendConnections returns once an agent's batch is stored.
+func (c *Client) SendConnections(ctx context.Context, host string, batch flowlog.Batch) error {
+	return post(ctx, c, hostPath(host, "/connections"), batch)
+}
+
+// SendSharedAddresses returns once an agent's layout is stored.
+func (c *Client) SendSharedAddresses(ctx context.Context, host string, layout portblock.Layout) error {
+	return post(ctx, c, hostPath(host, "/shared-addresses"), layout)
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/fault"
+	"github.com/multiip/multiip/internal/hostnet"
 	"github.com/multiip/multiip/internal/pace"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
@@ -129,6 +130,10 @@ func (a *Agent) reportAddresses(ctx context.Context) error {
 }
 
 func (a *Agent) ownAddresses() []netip.Addr {
+	if a.shared() { // which keeps no view of the routes
+		view, _ := hostnet.Current() // the next heartbeat tries again
+		return view.Reserved()
+	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	return a.own
@@ -136,7 +141,9 @@ func (a *Agent) ownAddresses() []netip.Addr {
 
 func (a *Agent) heartbeat(ctx context.Context) error {
 	own := a.ownAddresses()
-	_, err := a.controller.Heartbeat(ctx, mapsync.Heartbeat{Host: a.cfg.Host, Role: "agent", Addresses: own, Clock: time.Now()})
+	err := a.clock.Sync(func() (time.Time, error) {
+		return a.controller.Heartbeat(ctx, mapsync.Heartbeat{Host: a.cfg.Host, Role: "agent", Addresses: own, Clock: time.Now()})
+	})
 	if err == nil {
 		a.reported.Store(&own)
 	}

@@ -118,13 +118,16 @@ func (a *Agent) repair(ctx context.Context) {
 	if time.Now().After(a.rested) {
 		a.freshen(ctx)
 	}
-	if _, edition := a.blocks.Verdicts(); edition != a.enforced || a.barrier.Stale() {
+	if _, edition := a.blocks.Verdicts(); edition != a.enforced || a.retraced.Load() || a.barrier.Stale() {
 		a.restrict()
 	}
 }
 
 // freshen is repair under the lock, and at once. If nothing has changed, it costs three system calls.
 func (a *Agent) freshen(ctx context.Context) {
+	if a.shared() {
+		return
+	}
 	policy := a.policy.Snapshot()
 	due := time.Since(a.audited) > auditPeriod || policy.SubUIDs != a.accounts.SubUIDs
 	routes := a.router.Stale() || due

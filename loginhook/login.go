@@ -3,14 +3,12 @@ package loginhook
 import (
 	"cmp"
 	"context"
-	"errors"
 	"net/netip"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/multiip/multiip/internal/accounts"
-	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/loginhook/internal/procs"
 )
@@ -24,9 +22,11 @@ type Outcome struct {
 	// Notice is for the user to read.
 	Notice  string
 	Refused bool
+	// Shared says that the user is counted on the host's address.
+	Shared bool
 }
 
-// open starts a session, and returns when its lease is in the kernel or ctx ends.
+// open starts a session, and returns when the kernel is ready for it or ctx ends.
 func (a *Agent) open(ctx context.Context, user accounts.User, session procs.ID) Outcome {
 	if !a.manages(ctx, user) {
 		return Outcome{}
@@ -35,6 +35,39 @@ func (a *Agent) open(ctx context.Context, user accounts.User, session procs.ID) 
 		return Outcome{Notice: "no network: " + err.Error(), Refused: a.cfg.OnFailure == Refuse}
 	}
 	a.logins.Add(1)
+	admitted := a.admit(user, session)
+	outcome := Outcome{Shared: true}
+	if !a.shared() {
+		outcome = a.lease(ctx, user, session)
+	}
+	select {
+	case <-admitted:
+	case <-ctx.Done():
+	}
+	if !outcome.Refused {
+		a.visits.add(user.Name)
+		outcome.Notice = strings.Join(slices.DeleteFunc([]string{outcome.Notice, a.verdictOn(user.Name)}, func(s string) bool { return s == "" }), "; ")
+	}
+	return outcome
+}
+
+// admit has the meter count a user and their login, and returns a channel that closes when it does.
+func (a *Agent) admit(user accounts.User, session procs.ID) <-chan struct{} {
+	done := make(chan struct{})
+	a.tasks.Go(func() {
+		defer close(done)
+		ctx, cancel := context.WithTimeout(a.life, a.cfg.Timeout)
+		defer cancel()
+		a.admitting.Note(a.life, a.meter.Admit(ctx, user, session.PID))
+		if a.retraced.Load() {
+			a.repair(a.life)
+		}
+	})
+	return done
+}
+
+// lease returns when a session's lease is in the kernel, or ctx ends.
+func (a *Agent) lease(ctx context.Context, user accounts.User, session procs.ID) Outcome {
 	a.retirePredecessor(ctx, user)
 
 	a.mu.Lock()
@@ -58,12 +91,7 @@ func (a *Agent) open(ctx context.Context, user accounts.User, session procs.ID) 
 		case <-ctx.Done():
 		}
 	}
-	outcome := a.outcome(h, session)
-	if !outcome.Refused {
-		a.visits.add(h.Name)
-		outcome.Notice = strings.Join(slices.DeleteFunc([]string{outcome.Notice, a.verdictOn(h)}, func(s string) bool { return s == "" }), "; ")
-	}
-	return outcome
+	return a.outcome(h, session)
 }
 
 // manages asks the directory for no more than half of the time that is left.
@@ -124,7 +152,7 @@ func (a *Agent) retirePredecessor(ctx context.Context, user accounts.User) {
 	if h == nil || h.Name == user.Name {
 		return
 	}
-	if now, err := accounts.ByName(ctx, h.Name); errors.Is(err, fault.NotFound) || err == nil && now.UID != user.UID {
+	if accounts.Gone(ctx, h.User) {
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		if a.holders[user.UID] == h {

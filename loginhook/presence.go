@@ -5,7 +5,6 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/multiip/multiip/internal/accounts"
@@ -164,13 +163,5 @@ func (a *Agent) adopt(ctx context.Context) {
 func (a *Agent) accountOf(ctx context.Context, uid uint32) (accounts.User, error) {
 	ctx, cancel := context.WithTimeout(ctx, a.cfg.Timeout)
 	defer cancel()
-	user, err := accounts.ByUID(ctx, uid)
-	_, owner, inRange := a.policy.Snapshot().SubUIDs.Owner(uid)
-	if err == nil || !inRange {
-		return user, err
-	}
-	if number, err := strconv.ParseUint(owner, 10, 32); err == nil {
-		return accounts.ByUID(ctx, uint32(number))
-	}
-	return accounts.ByName(ctx, owner)
+	return a.policy.AccountOf(ctx, uid)
 }

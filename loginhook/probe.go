@@ -8,14 +8,19 @@ import (
 	"github.com/multiip/multiip/antispoof"
 	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/conns"
+	"github.com/multiip/multiip/internal/sockets"
 	"github.com/multiip/multiip/internal/span"
 	"github.com/multiip/multiip/loginhook/internal/routing"
-	"github.com/multiip/multiip/loginhook/internal/sockets"
+	"github.com/multiip/multiip/meter/usermeter"
 )
 
 // Probe binds a made-up user, to see that the kernel has all that an agent
 // needs. The calling thread must be in a network namespace of its own.
-func Probe(mode antispoof.Mode) error {
+func Probe(cfg Config) error {
+	if err := usermeter.Probe(cfg.metering()); err != nil || cfg.Binding == Shared {
+		return err
+	}
+	mode := cfg.Mode
 	b := antispoof.Binding{UID: 1000, SubUIDs: []span.UIDs{{First: 2000, Last: 2999}}, Addrs: []netip.Addr{netip.MustParseAddr("192.0.2.1")}}
 	guard := antispoof.Open(mode)
 	defer guard.Close()

@@ -24,8 +24,8 @@ import (
 //	timeout 5000     milliseconds that the caller will wait
 //	owner parent     the session is the caller's parent's, not the caller's
 //
-// The answer is any number of "env NAME=VALUE" and "say TEXT", and then "ok" or
-// "deny". Both sides skip keys that they do not know.
+// The answer is any number of "env NAME=VALUE", "say TEXT" and "shared", and then
+// "ok" or "deny". Both sides skip keys that they do not know.
 const (
 	greeting   = "multiip 1"
 	maxMessage = 4096
@@ -102,6 +102,9 @@ func (o Outcome) encode() string {
 		line := strings.Join(strings.FieldsFunc(o.Notice, unicode.IsControl), " ")
 		fmt.Fprintf(&text, "say multiip: %.800s\n", line)
 	}
+	if o.Shared {
+		text.WriteString("shared\n")
+	}
 	if o.Refused {
 		return text.String() + "deny\n"
 	}
@@ -120,6 +123,8 @@ func readOutcome(from io.Reader) (Outcome, error) {
 			}
 		case "say":
 			o.Notice = strings.TrimPrefix(value, "multiip: ")
+		case "shared":
+			o.Shared = true
 		case "ok", "deny":
 			o.Refused = key == "deny"
 			return o, nil

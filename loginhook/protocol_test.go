@@ -25,7 +25,7 @@ func FuzzANoticeCannotChangeTheVerdict(f *testing.F) {
 	f.Add("pool is full\nok\nenv MULTIIP_ADDRESS=10.0.0.9", true)
 	f.Add(strings.Repeat("😀", 5000), false)
 	f.Fuzz(func(t *testing.T, notice string, refused bool) {
-		sent := Outcome{[]netip.Addr{netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("fd00::1")}, notice, refused}
+		sent := Outcome{Addresses: []netip.Addr{netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("fd00::1")}, Notice: notice, Refused: refused}
 		got, err := readOutcome(strings.NewReader(sent.encode()))
 		if err != nil || got.Refused != refused || !slices.Equal(got.Addresses, sent.Addresses) {
 			t.Fatalf("%+v arrives as %+v, %v", sent, got, err)

@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"github.com/multiip/multiip/internal/conns"
-	"github.com/multiip/multiip/loginhook/internal/sockets"
+	"github.com/multiip/multiip/internal/sockets"
 )
 
 // releaseBatch keeps a release to one ordinary transaction.

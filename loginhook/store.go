@@ -1,9 +1,7 @@
 package loginhook
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -54,44 +52,22 @@ func warnUnsaved(err error) {
 	}
 }
 
-// loadAll returns the values in a folder, which it makes. It drops damaged files.
-func loadAll[T any](dir string, format statefile.Format[T]) ([]T, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
-	}
-	entries, err := os.ReadDir(dir)
-	var values []T
-	for _, entry := range entries {
-		path := filepath.Join(dir, entry.Name())
-		if filepath.Ext(path) != ".json" {
-			continue
-		}
-		switch value, err := format.Load(path); {
-		case err == nil:
-			values = append(values, value)
-		case errors.Is(err, statefile.ErrDamaged):
-			slog.Warn("dropping a damaged file", "error", err)
-			_ = os.Remove(path)
-		case !errors.Is(err, fs.ErrNotExist):
-			return nil, err
-		}
-	}
-	return values, err
-}
-
 // restore takes up where the last agent stopped. After a reboot, that leaves the static leases.
 func (a *Agent) restore() error {
-	endings, err := loadAll(filepath.Dir(a.store.endingPath("")), endingFormat)
+	endings, err := endingFormat.LoadAll(filepath.Dir(a.store.endingPath("")))
 	if err != nil {
 		return err
 	}
 	for _, lease := range endings {
 		a.ending[lease.ID] = &ending{Lease: lease}
 	}
-	records, err := loadAll(filepath.Dir(a.store.holderPath(0)), recordFormat)
+	records, err := recordFormat.LoadAll(filepath.Dir(a.store.holderPath(0)))
 	for _, r := range records {
-		rebooted := r.Boot != boot.ID()
+		rebooted := r.Boot != boot.ID() || a.shared() // which has no use for a lease
 		r.Leases = slices.DeleteFunc(r.Leases, func(lease ipam.Lease) bool {
+			if a.shared() && lease.Static {
+				return true
+			}
 			if rebooted && !lease.Static || lease.Host != a.cfg.Host || a.bound[lease.Address] != nil {
 				a.end(lease)
 			}

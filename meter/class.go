@@ -1,3 +1,4 @@
+// Package meter has what all meters share: classes of traffic, and the readings that they give the ledger.
 package meter
 
 import (
@@ -13,8 +14,13 @@ import (
 	"github.com/multiip/multiip/internal/span"
 )
 
-// DefaultClass has the traffic that no class matches.
-const DefaultClass = "default"
+// The classes that need no rule.
+const (
+	// DefaultClass has the traffic that no class matches.
+	DefaultClass = "default"
+	// SessionClass has the connections by which users have logged in.
+	SessionClass = "session"
+)
 
 // Class is a kind of traffic. A packet must meet every list that is not empty,
 // by any of its entries.
@@ -41,8 +47,8 @@ func (rs RuleSet) Version() string {
 	return hex.EncodeToString(sum[:6])
 }
 
-// names returns the classes that packets can land in, each once.
-func (rs RuleSet) names() []string {
+// Names returns the classes that packets can land in, each once.
+func (rs RuleSet) Names() []string {
 	names := []string{DefaultClass}
 	for _, class := range rs {
 		if !slices.Contains(names, class.Name) {
@@ -63,7 +69,7 @@ func (rs RuleSet) Sorter() func(remote netip.AddrPort, protocol, dscp uint8) str
 		for i, class := range rs {
 			_, inPrefix := iprange.Search(prefixes[i], remote.Addr())
 			_, inPorts := span.Find(ports[i], remote.Port())
-			if (inPrefix || len(prefixes[i]) == 0) && (inPorts || len(ports[i]) == 0) && among(class.protocols(), protocol) && among(class.DSCP, dscp) {
+			if (inPrefix || len(prefixes[i]) == 0) && (inPorts || len(ports[i]) == 0) && among(class.Transports(), protocol) && among(class.DSCP, dscp) {
 				return class.Name
 			}
 		}
@@ -73,7 +79,8 @@ func (rs RuleSet) Sorter() func(remote netip.AddrPort, protocol, dscp uint8) str
 
 var withPorts = []uint8{unix.IPPROTO_TCP, unix.IPPROTO_UDP}
 
-func (c Class) protocols() []uint8 {
+// Transports returns the protocols that the class has, or none for all.
+func (c Class) Transports() []uint8 {
 	if len(c.Protocols) == 0 && len(c.Ports) > 0 {
 		return withPorts
 	}

@@ -32,7 +32,9 @@ func (c Counts) Minus(d Counts) Counts {
 // stands for traffic that was not counted by address.
 type Sample struct {
 	Address netip.Addr `json:"address"`
-	Class   string     `json:"class"`
+	// User is set by an agent's meter, which counts by user and not by address.
+	User  string `json:"user,omitempty"`
+	Class string `json:"class"`
 	Counts
 	// Flow is set where the sample comes from flow records.
 	Flow *Flow `json:"flow,omitempty"`
@@ -113,6 +115,9 @@ func (r Reading) Validate() error {
 		total = total.Plus(s.Counts)
 		if !s.Address.IsValid() || !s.plausible() || !total.plausible() || s.Flow != nil && !possible(s.Flow.From, s.Flow.To) {
 			return fault.Invalid.Errorf("the sample of %s has no address, or an impossible count or time", s.Address)
+		}
+		if s.User != "" && (!label.IsAgent(r.Meter) || label.CheckUser(s.User) != nil) {
+			return fault.Invalid.Errorf("%s cannot count for a user %.64q", r.Meter, s.User)
 		}
 		if !classes[s.Class] {
 			if err := label.Check("class", s.Class); err != nil {

@@ -24,6 +24,7 @@ import (
 	"github.com/multiip/multiip/mapsync"
 	"github.com/multiip/multiip/meter"
 	"github.com/multiip/multiip/meter/flowlog"
+	"github.com/multiip/multiip/meter/poolmeter"
 	"github.com/multiip/multiip/natgw/portblock"
 )
 
@@ -65,7 +66,7 @@ type Forward struct {
 type Controller interface {
 	mapsync.Source
 	blocklist.Source
-	meter.Ledger
+	SendReading(ctx context.Context, reading meter.Reading) error
 	Heartbeat(ctx context.Context, beat mapsync.Heartbeat) (time.Time, error)
 	SendFlows(ctx context.Context, batch flowlog.Batch) error
 	SendLayout(ctx context.Context, layout portblock.Layout) error
@@ -88,7 +89,7 @@ type Gateway struct {
 	controller Controller
 	clock      mapsync.Clock
 	replica    mapsync.Replica
-	meter      *meter.Meter
+	meter      *poolmeter.Meter
 	flows      *flowlog.Recorder
 	layouts    *spool.Spool[portblock.Layout]
 	updates    chan mapsync.Update
@@ -131,7 +132,7 @@ func New(cfg Config, controller Controller) (*Gateway, error) {
 	if g.blocks, err = blocklist.Load(cfg.StateDir); err != nil {
 		return nil, err
 	}
-	g.meter, err = meter.Open(cfg.Name, cfg.StateDir, cfg.Classes, &g.clock)
+	g.meter, err = poolmeter.Open(cfg.Name, cfg.StateDir, cfg.Classes, &g.clock)
 	return g, err
 }
 
@@ -149,7 +150,7 @@ func (g *Gateway) Run(ctx context.Context) error {
 	defer g.meter.Close()
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
-	tasks.Go(func() { g.meter.Deliver(ctx, g.controller) })
+	tasks.Go(func() { g.meter.Deliver(ctx, g.controller.SendReading) })
 	tasks.Go(func() { g.layouts.Deliver(ctx, g.controller.SendLayout) })
 	tasks.Go(func() { g.blocks.Follow(ctx, g.controller, g.blockBell) })
 	tasks.Go(func() { g.flows.Run(ctx) })
@@ -204,7 +205,7 @@ func (g *Gateway) Stats() Stats { return Stats{g.repairs.Load(), g.meter.Backlog
 // first spooled in stateDir, for the next run to deliver.
 func Reset(name, stateDir string) error {
 	if _, err := os.Stat(stateDir); err == nil {
-		m, err := meter.Open(name, stateDir, nil, &mapsync.Clock{})
+		m, err := poolmeter.Open(name, stateDir, nil, &mapsync.Clock{})
 		if err != nil {
 			return err
 		}
@@ -213,5 +214,5 @@ func Reset(name, stateDir string) error {
 			return err
 		}
 	}
-	return errors.Join(nft.Remove(tableName), meter.Reset(), blocklist.Reset(), setRoutes(nil))
+	return errors.Join(nft.Remove(tableName), poolmeter.Reset(), blocklist.Reset(), setRoutes(nil))
 }

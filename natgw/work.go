@@ -16,8 +16,8 @@ import (
 	"github.com/multiip/multiip/internal/nft"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
-	"github.com/multiip/multiip/meter"
 	"github.com/multiip/multiip/meter/flowlog"
+	"github.com/multiip/multiip/meter/poolmeter"
 	"github.com/multiip/multiip/natgw/portblock"
 )
 
@@ -25,10 +25,6 @@ const (
 	checkPeriod = 250 * time.Millisecond
 	// savePeriod is the least time between saves of the leases. Pools are saved at once.
 	savePeriod = 10 * time.Second
-	// With a backlog this long, readings are taken every slowInterval, which
-	// bounds the spool's growth while the controller is away.
-	longBacklog  = 360
-	slowInterval = time.Minute
 )
 
 // kernel is the gateway's hold on the kernel, and the work that is due there.
@@ -44,7 +40,7 @@ type kernel struct {
 	recorded portblock.Layout
 
 	dirty, poolsChanged, unsaved bool
-	saved, read                  time.Time
+	saved                        time.Time
 	// gone addresses have connections of an ended lease. They are removed no
 	// sooner than nextForget.
 	gone       map[netip.Addr]bool
@@ -68,7 +64,7 @@ func (g *Gateway) work(ctx context.Context) {
 				g.takeReading(ctx)
 			}
 		case <-due.C:
-			if g.meter.Backlog() < longBacklog || time.Since(g.read) >= slowInterval {
+			if g.meter.Due() {
 				g.takeReading(ctx)
 			}
 			// On the interval's multiples, so that readings end where the ledger's buckets do.
@@ -120,11 +116,10 @@ func (g *Gateway) restrict(ctx context.Context) {
 }
 
 func (g *Gateway) takeReading(ctx context.Context) {
-	var scope func() meter.Scope
+	var scope func() poolmeter.Scope
 	if g.replica.Cursor() != "" {
 		scope = g.scope
 	}
-	g.read = time.Now()
 	g.reading.Note(ctx, g.meter.Read(scope))
 }
 
@@ -173,8 +168,8 @@ func (g *Gateway) hold(was map[netip.Addr]bool) error {
 	return g.meter.Hold(remove, add)
 }
 
-func (g *Gateway) scope() meter.Scope {
-	return meter.Scope{Uplinks: g.uplinks, Pools: g.view.Others(prefixesOf(g.replica.Pools())), Held: addresses(g.replica.Select(func(l ipam.Lease) bool { return l.Address.Is6() }))}
+func (g *Gateway) scope() poolmeter.Scope {
+	return poolmeter.Scope{Uplinks: g.uplinks, Pools: g.view.Others(prefixesOf(g.replica.Pools())), Held: addresses(g.replica.Select(func(l ipam.Lease) bool { return l.Address.Is6() }))}
 }
 
 func addresses(leases []ipam.Lease) []netip.Addr {

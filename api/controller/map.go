@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"net/http"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/danielgtaylor/huma/v2"
@@ -13,10 +12,7 @@ import (
 
 	"github.com/multiip/multiip/api"
 	"github.com/multiip/multiip/internal/duration"
-	"github.com/multiip/multiip/internal/pace"
-	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
-	"github.com/multiip/multiip/meter/flowlog"
 )
 
 const maxWait = time.Minute
@@ -82,73 +78,5 @@ func (c *Controller) stream(exchange huma.Context, q mapsync.Query) {
 			return
 		}
 		q.After = update.Cursor
-	}
-}
-
-func (c *Controller) whois(ctx context.Context, address netip.AddrPort, at time.Time) (api.Whois, error) {
-	for {
-		result := api.Whois{Holders: []api.Holder{}}
-		if err := c.addHolder(ctx, &result, address.Addr(), at, "lease"); err != nil || len(result.Holders) > 0 {
-			return result, err
-		}
-		err := c.behindGateway(ctx, &result, address, at)
-		// For a moment ago, the NAT log may only be on its way.
-		late := result.Incomplete && c.leases.Now().Sub(at).Abs() < flowlog.Lateness
-		if late && len(result.Holders) > 0 {
-			result.Incomplete, late = false, false
-		}
-		if err != nil || !late || !pace.Sleep(ctx, 50*time.Millisecond) {
-			return result, err
-		}
-	}
-}
-
-// behindGateway adds the users of a public port.
-func (c *Controller) behindGateway(ctx context.Context, result *api.Whois, public netip.AddrPort, at time.Time) error {
-	layouts, err := c.layouts.At(ctx, public.Addr(), at)
-	if result.NeedsPort = len(layouts) > 0 && public.Port() == 0; err != nil || public.Port() == 0 {
-		return err
-	}
-	for _, layout := range layouts {
-		if private, inBlock := layout.Owner(public); inBlock {
-			err = c.addHolder(ctx, result, private, at, "port block")
-		} else {
-			var complete bool
-			complete, err = c.flows.Complete(ctx, layout.Meter, at)
-			result.Incomplete = result.Incomplete || !complete
-		}
-		if err != nil {
-			return err
-		}
-	}
-	flows, err := c.flows.Behind(ctx, public, at)
-	for _, flow := range flows {
-		// The user whose connection it was, even if conntrack kept it past the lease.
-		leases, err := c.history.Holders(ctx, []netip.Addr{flow.Address}, flow.Start, flow.End)
-		if err != nil {
-			return err
-		}
-		if i := slices.IndexFunc(leases[flow.Address], func(l ipam.Lease) bool { return l.User == flow.User }); i >= 0 {
-			addLease(result, leases[flow.Address][i], "NAT log")
-		}
-	}
-	return err
-}
-
-func (c *Controller) addHolder(ctx context.Context, result *api.Whois, addr netip.Addr, at time.Time, via string) error {
-	lease, held, err := c.history.Whois(ctx, addr, at)
-	if held {
-		addLease(result, lease, via)
-	}
-	return err
-}
-
-func addLease(result *api.Whois, l ipam.Lease, via string) {
-	holder := api.Holder{User: l.User, UID: l.UID, Host: l.Host, Address: l.Address, Pool: l.Pool, Start: l.Start, Via: via}
-	if !l.Held() {
-		holder.End = &l.End
-	}
-	if !slices.ContainsFunc(result.Holders, func(h api.Holder) bool { return h.Address == l.Address && h.Start.Equal(l.Start) }) {
-		result.Holders = append(result.Holders, holder)
 	}
 }

@@ -90,6 +90,7 @@ func (c *Controller) routes() http.Handler {
 	r.addUsage()
 	r.addFleet()
 	r.addRoles()
+	r.addUserMeter()
 	r.addFlowRecords()
 	r.addCustomers()
 	r.addTariffs()

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 
 	"github.com/multiip/multiip/internal/nft"
+	"github.com/multiip/multiip/internal/sockets"
 	"github.com/multiip/multiip/internal/span"
 )
 
@@ -18,8 +19,10 @@ type Restriction struct {
 	// Rate is in bits per second. At 0, nothing passes.
 	Rate  int64
 	Addrs []netip.Addr
-	// UIDs count on a login host.
-	UIDs []span.UIDs
+	// The rest counts on a login host. Logins keep at least the rate that a shell needs.
+	UIDs   []span.UIDs
+	Marks  []uint32
+	Logins []sockets.Conn
 }
 
 // Barrier owns a table that exists only while somebody is restricted. It is not safe for concurrent use.
@@ -28,9 +31,9 @@ type Barrier struct {
 	describe func([]Restriction) nft.Table
 }
 
-// OnHost returns the barrier of a login host. Loopback and bypass stay open.
-func OnHost(bypass []netip.Prefix) *Barrier {
-	return &Barrier{nft.Open(hostTable), func(all []Restriction) nft.Table { return describeHost(all, bypass) }}
+// OnHost returns the barrier of a login host. Loopback and bypass stay open. Mask has the bits of the users' marks.
+func OnHost(bypass []netip.Prefix, mask uint32) *Barrier {
+	return &Barrier{nft.Open(hostTable), func(all []Restriction) nft.Table { return describeHost(all, bypass, nft.MarkBits(mask)) }}
 }
 
 // OnGateway returns the barrier for forwarded packets.

@@ -21,6 +21,9 @@ const priority = 10
 // minBurst lets the largest packet that the kernel merges pass at any rate.
 const minBurst = 128 << 10
 
+// shellRate is the bits per second that a blocked user's logins keep.
+const shellRate = 128_000
+
 // refuse fails a new connection at once. Those that are open only stall, so they go on when the block lifts.
 var refuse = nft.Chain{Name: "refuse", Rules: []nft.Rule{nft.All(nft.Opening, nft.Reset), nft.Drop}}
 
@@ -36,8 +39,9 @@ func describeGateway(all []Restriction) nft.Table {
 	return b.Table
 }
 
-func describeHost(all []Restriction, bypass []netip.Prefix) nft.Table {
-	b := build(all, (*builder).byUID, (*builder).byAddress)
+func describeHost(all []Restriction, bypass []netip.Prefix, mask nft.MarkBits) nft.Table {
+	byMark := func(b *builder, rate int64, users []Restriction) { b.byMark(mask, rate, users) }
+	b := build(all, (*builder).byUID, (*builder).byAddress, byMark, (*builder).byLogin)
 	out := []nft.Rule{nft.All(nft.OutInterface.Is(nft.Loopback), nft.Accept), nft.All(nft.NeighbourDiscovery, nft.Accept)}
 	in := []nft.Rule{nft.All(nft.InInterface.Is(nft.Loopback), nft.Accept), nft.All(nft.NeighbourDiscovery, nft.Accept)}
 	for _, f := range nft.Families {
@@ -97,6 +101,39 @@ func (b *builder) byUID(rate int64, users []Restriction) {
 	}
 }
 
+// byMark covers what a user is sent on the host's address.
+func (b *builder) byMark(mask nft.MarkBits, rate int64, users []Restriction) {
+	set := nft.Set{Name: fmt.Sprint("mark_", rate), Key: []nft.Field{mask.Field()}}
+	for _, user := range users {
+		for _, mark := range user.Marks {
+			set.Elements = append(set.Elements, nft.Element{Key: nft.Native(mark)})
+		}
+	}
+	if len(set.Elements) > 0 {
+		b.Sets, b.in = append(b.Sets, set), append(b.in, b.limit(set, "in", rate))
+	}
+}
+
+// byLogin holds all the logins from one client to one rate, so that opening more gains nothing.
+func (b *builder) byLogin(rate int64, users []Restriction) {
+	for _, f := range nft.Families {
+		set := nft.Set{Name: fmt.Sprintf("login%s_%d", f.Suffix, rate), Key: f.Ends(false).Connection()}
+		for _, user := range users {
+			for _, login := range user.Logins {
+				if nft.FamilyOf(login.Own.Addr()) == f {
+					set.Elements = append(set.Elements, nft.Element{Key: nft.Connection(login.Own, login.Remote)})
+				}
+			}
+		}
+		if len(set.Elements) > 0 {
+			out, in, rate := f.Ends(false), f.Ends(true), max(rate, shellRate)
+			b.Sets = append(b.Sets, set)
+			b.out = append(b.out, nft.All(f.Packets, nft.TCP, set.Has(), b.police(set.Name+"_out", rate, out.Remote)))
+			b.in = append(b.in, nft.All(f.Packets, nft.TCP, set.By(in.Connection()...).Has(), b.police(set.Name+"_in", rate, in.Remote)))
+		}
+	}
+}
+
 // limit holds each key of a set to a rate.
 func (b *builder) limit(set nft.Set, direction string, rate int64) nft.Rule {
 	switch {
@@ -105,9 +142,14 @@ func (b *builder) limit(set nft.Set, direction string, rate int64) nft.Rule {
 	case rate == 0: // an answer would be the user's traffic
 		return nft.All(set.Has(), nft.Drop)
 	}
-	buckets := nft.Set{Name: set.Name + "_" + direction, Key: set.Key, Dynamic: true, Timeout: 10 * time.Minute, Size: 1<<20 + 64}
+	return nft.All(set.Has(), b.police(set.Name+"_"+direction, rate, set.Key...))
+}
+
+// police drops what is over a rate, for each value of a key.
+func (b *builder) police(name string, rate int64, key ...nft.Field) nft.Rule {
+	buckets := nft.Set{Name: name, Key: key, Dynamic: true, Timeout: 10 * time.Minute, Size: 1<<20 + 64}
 	b.Sets = append(b.Sets, buckets)
-	return nft.All(set.Has(), buckets.Update(excess(rate)), nft.Drop)
+	return nft.All(buckets.Update(excess(rate)), nft.Drop)
 }
 
 // excess matches what is over a rate. The kernel adds one second's worth to the burst.

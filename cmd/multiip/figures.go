@@ -13,6 +13,7 @@ func agentFigures(s loginhook.Stats) []health.Figure {
 	return []health.Figure{
 		{Name: "leases", Help: "Leases bound on this host.", Value: int64(s.Leases)},
 		{Name: "waiting", Help: "Users on this host who have no lease yet.", Value: int64(s.Waiting)},
+		{Name: "spooled_readings", Help: "Readings that wait for the controller.", Value: int64(s.Backlog)},
 		{Name: "logins_total", Help: "Logins of managed users.", Value: s.Logins},
 		{Name: "logins_without_lease_total", Help: "Logins that got no lease in time.", Value: s.Failed},
 		{Name: "violations_total", Help: "Packets with a wrong source address.", Value: s.Violations},

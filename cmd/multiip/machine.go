@@ -83,7 +83,7 @@ func (resetCmd) Run(e *env, cfg *config.Config) error {
 		return err
 	}
 	defer unlock()
-	if err := errors.Join(loginhook.Reset(), collector.Reset(), natgw.Reset(cfg.Host, cfg.Dir("gateway"))); err != nil {
+	if err := errors.Join(loginhook.Reset(cfg.Host, cfg.Dir("agent")), collector.Reset(), natgw.Reset(cfg.Host, cfg.Dir("gateway"))); err != nil {
 		return err
 	}
 	e.say("Routes, guard, NAT and counters are out of the kernel. Leases and usage are kept in %s.", cfg.StateDir)
@@ -108,7 +108,7 @@ func (c sessionOpenCmd) Run(ctx context.Context, e *env, cfg *config.Config) err
 		return errors.New(outcome.Notice)
 	case outcome.Notice != "":
 		note("%s", outcome.Notice)
-	case len(outcome.Addresses) == 0:
+	case len(outcome.Addresses) == 0 && !outcome.Shared:
 		note("%s is not managed, and uses the host's address", printable(c.User))
 	}
 	if e.json {

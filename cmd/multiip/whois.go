@@ -32,7 +32,7 @@ func (p period) parse(zone *time.Location) (from, to time.Time, err error) {
 }
 
 type whoisCmd struct {
-	Address string `arg:"" help:"ADDRESS, or ADDRESS:PORT for a gateway's public address."`
+	Address string `arg:"" help:"ADDRESS, or ADDRESS:PORT for an address that users share."`
 	At      string `placeholder:"TIME" help:"When: RFC 3339, \"2026-03-01 14:05\" or \"2h ago\". Now, if left out."`
 }
 
@@ -54,9 +54,9 @@ func (c whoisCmd) Run(ctx context.Context, e *env, client *api.Client) error {
 	case err != nil:
 		return err
 	case result.NeedsPort:
-		note("%s is a gateway's address, which users share: ask with the source port, as ADDRESS:PORT", address.Addr())
+		note("users share %s: ask with the source port, as ADDRESS:PORT", address.Addr())
 	case result.Incomplete:
-		note("the NAT log is incomplete at that time: events were lost, or the gateway was not recording")
+		note("the log of connections is incomplete at that time: events were lost, or nothing was recording")
 	case len(result.Holders) > 1:
 		note("several users had that port at about that time, for different destinations")
 	case len(result.Holders) == 0 && !e.json:

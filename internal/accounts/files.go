@@ -57,7 +57,18 @@ func parseRecords(text string, column int) []record {
 }
 
 // localUsers returns the name, UID and GID of the accounts in /etc/passwd.
-func localUsers() []record { return parseRecords(readFile("/etc/passwd"), 2) }
+func localUsers() []record { return parseRecords(readFile(LocalPath), 2) }
+
+// LocalPath is the file of the accounts that need no directory.
+const LocalPath = "/etc/passwd"
+
+// Local returns those accounts.
+func Local() (users []User) {
+	for _, r := range localUsers() {
+		users = append(users, User{r.name, r.a})
+	}
+	return users
+}
 
 // SubUIDs is the content of /etc/subuid. An owner is a name, or a UID in digits.
 type SubUIDs struct {

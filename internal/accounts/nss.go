@@ -69,6 +69,12 @@ func ByUID(ctx context.Context, uid uint32) (User, error) {
 	return bounded(ctx, func() (User, error) { return convert(user.LookupId(strconv.FormatUint(uint64(uid), 10))) })
 }
 
+// Gone reports whether the directory says that a name no longer has its UID.
+func Gone(ctx context.Context, u User) bool {
+	now, err := ByName(ctx, u.Name)
+	return errors.Is(err, fault.NotFound) || err == nil && now.UID != u.UID
+}
+
 func convert(found *user.User, err error) (User, error) {
 	if err != nil {
 		return User{}, err

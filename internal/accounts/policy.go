@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"slices"
+	"strconv"
 	"sync"
 	"time"
 
@@ -174,4 +175,17 @@ func (p *Policy) candidates(ctx context.Context) []string {
 	}
 	slices.Sort(names)
 	return slices.Compact(names)
+}
+
+// AccountOf returns the user whose own or subordinate UID that is.
+func (p *Policy) AccountOf(ctx context.Context, uid uint32) (User, error) {
+	user, err := ByUID(ctx, uid)
+	_, owner, inRange := p.Snapshot().SubUIDs.Owner(uid)
+	if err == nil || !inRange {
+		return user, err
+	}
+	if number, err := strconv.ParseUint(owner, 10, 32); err == nil {
+		return ByUID(ctx, uint32(number))
+	}
+	return ByName(ctx, owner)
 }

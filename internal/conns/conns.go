@@ -21,7 +21,7 @@ const (
 
 	attrOriginal, attrReply, attrStatus   = 1, 2, 3
 	attrOriginalCount, attrReplyCount     = 9, 10
-	attrID, attrZone                      = 12, 18
+	attrMark, attrID, attrZone            = 8, 12, 18
 	tupleIP, tupleProtocol                = 1, 2
 	ipSource4, ipDestination4             = 1, 2
 	ipSource6, ipDestination6             = 3, 4
@@ -41,7 +41,7 @@ type Side struct {
 
 // Conn is a tracked connection. Where it is translated, Reply is not the mirror image of Original.
 type Conn struct {
-	ID              uint32
+	ID, Mark        uint32
 	Protocol        byte
 	Original, Reply Side
 	Answered        bool
@@ -65,6 +65,8 @@ func decode(attrs []byte) (c Conn) {
 			c.Reply.decodeCounts(data)
 		case attrStatus:
 			c.Answered = nlwire.Big(data)&statusSeenReply != 0
+		case attrMark:
+			c.Mark = uint32(nlwire.Big(data))
 		case attrID:
 			c.ID = uint32(nlwire.Big(data))
 		}

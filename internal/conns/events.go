@@ -1,7 +1,6 @@
 package conns
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/mdlayher/netlink"
@@ -9,9 +8,6 @@ import (
 
 	"github.com/multiip/multiip/internal/nlwire"
 )
-
-// ErrLost means that the kernel had events for which there was no room.
-var ErrLost = errors.New("conntrack events were lost")
 
 // Events is a subscription to the beginnings and ends of connections.
 type Events struct{ sock *netlink.Conn }
@@ -32,20 +28,9 @@ func (e *Events) Close() { _ = e.sock.Close() }
 
 // Poll calls each with up to limit waiting events, and reports whether more may be waiting.
 func (e *Events) Poll(limit int, each func(c Conn, ended bool)) (more bool, err error) {
-	for range limit {
-		err := nlwire.Receive(e.sock, false, func(m nlwire.Message) {
-			if (m.Kind == msgNew || m.Kind == msgDelete) && len(m.Body) > nlwire.NetfilterLen {
-				each(decode(m.Body[nlwire.NetfilterLen:]), m.Kind == msgDelete)
-			}
-		})
-		switch {
-		case errors.Is(err, unix.EAGAIN):
-			return false, nil
-		case errors.Is(err, unix.ENOBUFS):
-			return true, ErrLost
-		case err != nil:
-			return false, err
+	return nlwire.Poll(e.sock, limit, func(m nlwire.Message) {
+		if (m.Kind == msgNew || m.Kind == msgDelete) && len(m.Body) > nlwire.NetfilterLen {
+			each(decode(m.Body[nlwire.NetfilterLen:]), m.Kind == msgDelete)
 		}
-	}
-	return true, nil
+	})
 }

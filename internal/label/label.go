@@ -25,19 +25,23 @@ func Check(what, name string) error {
 	return nil
 }
 
-// The name of a meter of flow records starts with one of these, which no host's name can.
+// A gateway's meter has the name of its host. Any other starts with one of these, which no host's name can.
 const (
+	AgentMeter    = "agent:"
 	ExporterMeter = "flows:"
 	FileMeter     = "file:"
 )
 
-// CheckMeter accepts the name of a host, an exporter's meter or a meter of imported files.
+// CheckMeter accepts the name of a meter of any kind.
 func CheckMeter(name string) error {
-	if _, rest, found := strings.Cut(name, ":"); found && (name == ExporterMeter+rest || name == FileMeter+rest) {
+	if _, rest, found := strings.Cut(name, ":"); found && (name == ExporterMeter+rest || name == FileMeter+rest || IsAgent(name)) {
 		name = rest
 	}
 	return Check("meter", name)
 }
+
+// IsAgent reports whether a meter is an agent's.
+func IsAgent(meter string) bool { return strings.HasPrefix(meter, AgentMeter) }
 
 // CheckUser accepts any name a directory may give a user, such as ann@EXAMPLE.ORG or DOM\ann.
 func CheckUser(name string) error {

@@ -75,7 +75,7 @@ func (c *Conn) adopt(sock *netlink.Conn) error {
 	return errors.Join(sock.SetReadBuffer(socketBuffer), sock.SetWriteBuffer(socketBuffer), sock.SetOption(netlink.CapAcknowledge, true))
 }
 
-// Stale reports whether anything but this Conn may have changed the table since
+// Stale reports whether another process may have changed the table since
 // the last [Conn.Converge]. It costs one system call, whatever the table's size.
 func (c *Conn) Stale() bool {
 	var now uint32
@@ -83,19 +83,7 @@ func (c *Conn) Stale() bool {
 		now, err = c.generation()
 		return err
 	})
-	return err != nil || now != c.verified
-}
-
-// commit sends what has been queued. The table stays verified if no other commit came between.
-func (c *Conn) commit() error {
-	if err := c.lib.Flush(); err != nil {
-		return err
-	}
-	now, err := c.generation()
-	if c.verified != 0 && now == c.verified+1 {
-		c.verified = now
-	}
-	return err
+	return err != nil || !undisturbed(c.verified, now)
 }
 
 // Edit is a change to the elements of a set.

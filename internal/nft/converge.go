@@ -44,7 +44,9 @@ func (c *Conn) Converge(want Table) (Outcome, error) {
 		if outcome.Changed, err = c.plan(want, have); err != nil {
 			return err
 		}
-		c.verified = generation
+		if c.verified = generation; !outcome.Changed {
+			return nil
+		}
 		return c.commit()
 	})
 	return outcome, err

@@ -2,6 +2,7 @@ package nft
 
 import (
 	"encoding/binary"
+	"math"
 	"slices"
 	"time"
 
@@ -200,7 +201,21 @@ func (l Label) Set() Rule {
 	}
 }
 
-// Opening matches the packet that asks for a TCP connection.
-var Opening = All(Protocol(unix.IPPROTO_TCP), TCPFlags.Masked(Byte(flagSYN|flagACK)).Is(Byte(flagSYN)))
+// TCP flags.
+const (
+	FIN = 0x01
+	SYN = 0x02
+	RST = 0x04
+	ACK = 0x10
+)
 
-const flagSYN, flagACK = 0x02, 0x10
+// Matches on the transport.
+var (
+	TCP = Protocol(unix.IPPROTO_TCP)
+	UDP = Protocol(unix.IPPROTO_UDP)
+	// Opening matches the packet that asks for a TCP connection.
+	Opening = All(TCP, TCPFlags.Masked(Byte(SYN|ACK)).Is(Byte(SYN)))
+	// Owned packets have a UID. The rest come from the kernel: what a closed
+	// socket still had queued, resets, ICMP errors and neighbour discovery.
+	Owned = UID.IsNot(Native(math.MaxUint32))
+)

@@ -142,3 +142,21 @@ const NetfilterLen = 4
 func Netfilter(family byte) []byte { return []byte{family, unix.NFNETLINK_V0, 0, 0} }
 
 func align(n int) int { return (n + 3) &^ 3 }
+
+// ErrLost means that the kernel had messages for which there was no room.
+var ErrLost = errors.New("events were lost")
+
+// Poll calls each with the messages of up to limit waiting datagrams, and reports whether more may be waiting.
+func Poll(conn *netlink.Conn, limit int, each func(Message)) (more bool, err error) {
+	for range limit {
+		switch err := Receive(conn, false, each); {
+		case errors.Is(err, unix.EAGAIN):
+			return false, nil
+		case errors.Is(err, unix.ENOBUFS):
+			return true, ErrLost
+		case err != nil:
+			return false, err
+		}
+	}
+	return true, nil
+}

@@ -142,3 +142,28 @@ func inflate(path string, raw []byte) ([]byte, error) {
 	}
 	return io.ReadAll(r)
 }
+
+// LoadAll returns the values in a folder, which it makes. It drops damaged files.
+func (f Format[T]) LoadAll(dir string) ([]T, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	entries, err := os.ReadDir(dir)
+	var values []T
+	for _, entry := range entries {
+		path := filepath.Join(dir, entry.Name())
+		if filepath.Ext(path) != ".json" {
+			continue
+		}
+		switch value, err := f.Load(path); {
+		case err == nil:
+			values = append(values, value)
+		case errors.Is(err, ErrDamaged):
+			slog.Warn("dropping a damaged file", "error", err)
+			_ = os.Remove(path)
+		case !errors.Is(err, fs.ErrNotExist):
+			return nil, err
+		}
+	}
+	return values, err
+}

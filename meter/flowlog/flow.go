@@ -1,5 +1,5 @@
-// Package flowlog records single connections from conntrack: for the NAT log,
-// and as flow detail. Events can be lost, so it says when it saw them all, and
+// Package flowlog records single connections: a gateway's NAT log and flow
+// detail, and the owners of those on a shared address. Events can be lost, so it says when it saw them all, and
 // no bill rests on it.
 package flowlog
 
@@ -16,10 +16,10 @@ import (
 // maxBatch bounds the flows of one batch.
 const maxBatch = 20_000
 
-// Flow is a connection of a pool's address. A later record of it replaces an earlier one.
+// Flow is a user's connection. A later record of it replaces an earlier one.
 type Flow struct {
 	ID string `json:"id"`
-	// User is set by the controller. It is empty unless exactly one user held the address.
+	// User is set by an agent, or else by the controller. It is empty unless exactly one user held the address.
 	User     string     `json:"user"`
 	Protocol uint8      `json:"protocol"`
 	Address  netip.Addr `json:"address"`
@@ -65,7 +65,10 @@ func (b Batch) validate() error {
 		if seen[flow.ID] || label.Check("flow", flow.ID) != nil {
 			return fault.Invalid.Errorf("flow %.64q is in the batch twice, or has no usable id", flow.ID)
 		}
+		if flow.User != "" && label.CheckUser(flow.User) != nil {
+			return label.CheckUser(flow.User)
+		}
 		seen[flow.ID] = true
 	}
-	return cmp.Or(label.Check("meter", b.Meter), label.Check("run", b.Run.ID))
+	return cmp.Or(label.CheckMeter(b.Meter), label.Check("run", b.Run.ID))
 }

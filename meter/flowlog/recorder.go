@@ -2,19 +2,14 @@ package flowlog
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/multiip/multiip/internal/conns"
 	"github.com/multiip/multiip/internal/pace"
-	"github.com/multiip/multiip/internal/spool"
-	"github.com/multiip/multiip/internal/statefile"
 	"github.com/multiip/multiip/mapsync"
 )
 
@@ -24,54 +19,31 @@ const (
 	pollPeriod = 100 * time.Millisecond
 	pollEvents = 5000
 	queueBytes = 8 << 20
-
-	// quietPeriod is the longest time between batches while a run lasts.
-	quietPeriod = 2 * time.Second
-	// interimPeriod is the time between records of a long flow.
-	interimPeriod = time.Minute
-	// resumePause is the least time from one dump to the next after a loss.
-	resumePause = 3 * time.Second
-
-	// Flows are given up before they can crowd readings off the disk.
-	maxSpoolBytes = 1 << 30
-	minFreeBytes  = 64 << 20
 )
-
-var batchFormat = statefile.Format[Batch]{Version: 1, Volatile: true}
 
 // Recorder follows conntrack and spools batches.
 type Recorder struct {
-	meter, dir string
-	clock      *mapsync.Clock
-	spool      *spool.Spool[Batch]
-	scope      atomic.Pointer[Scope]
-	trouble    pace.Trouble
-	bell       pace.Bell
+	*outbox
+	scope   atomic.Pointer[Scope]
+	trouble pace.Trouble
+	bell    pace.Bell
 
 	// The rest belongs to the goroutine in Run.
-	events       *conns.Events
-	tracker      *tracker
-	run          Run
-	broken       bool
-	polled, from time.Time // by the controller's clock
-	dumped, sent time.Time
+	events  *conns.Events
+	tracker *tracker
+	dumped  time.Time
 }
 
 // NewRecorder returns a recorder that spools in dir, and records nothing until it has a scope.
 func NewRecorder(meter, dir string, clock *mapsync.Clock) (*Recorder, error) {
-	queue, err := spool.Open(dir, "flows", batchFormat)
-	return &Recorder{meter: meter, dir: dir, clock: clock, spool: queue, bell: pace.NewBell(), trouble: pace.Trouble{Task: "record every connection"}}, err
+	box, err := openOutbox(meter, dir, clock)
+	return &Recorder{outbox: box, bell: pace.NewBell(), trouble: pace.Trouble{Task: "record every connection"}}, err
 }
 
 // SetScope says what to record from now on. It may be called during [Recorder.Run].
 func (r *Recorder) SetScope(scope Scope) {
 	r.scope.Store(&scope)
 	r.bell.Ring()
-}
-
-// Deliver sends spooled batches until ctx ends.
-func (r *Recorder) Deliver(ctx context.Context, send func(context.Context, Batch) error) {
-	r.spool.Deliver(ctx, send)
 }
 
 // Run records until ctx ends.
@@ -96,9 +68,9 @@ func (r *Recorder) start(scope Scope) (err error) {
 			return fmt.Errorf("turn conntrack's counters on: %w", err)
 		}
 	}
-	r.polled, _ = r.clock.Now()
+	r.listen()
 	r.events, err = conns.Subscribe(queueBytes)
-	r.tracker, r.broken, r.from, r.dumped = newTracker(), true, r.polled, time.Time{}
+	r.tracker, r.dumped = &tracker{outbox: r.outbox, open: map[connKey]*tracked{}}, time.Time{}
 	return err
 }
 
@@ -122,7 +94,7 @@ func (r *Recorder) step(scope Scope) error {
 	if err == nil && (r.broken && age > resumePause || age > interimPeriod) {
 		err = r.sweep(scope)
 	}
-	if len(r.tracker.changed) > 0 || time.Since(r.sent) > quietPeriod {
+	if len(r.changed) > 0 || time.Since(r.sent) > quietPeriod {
 		err = errors.Join(err, r.flush())
 	}
 	return err
@@ -139,27 +111,19 @@ func (r *Recorder) poll(scope Scope) error {
 		r.tracker.see(scope, c, how, r.polled, latest)
 	})
 	if r.tracker.overflowed {
-		r.tracker.overflowed, err = false, fmt.Errorf("over %d connections are open", maxOpen)
+		r.tracker.overflowed, err = false, errCrowded
 	}
-	if r.broken = r.broken || err != nil; !more {
-		r.polled = earliest
-	}
-	if !r.broken {
-		r.run.Through = r.polled
-	}
+	r.polledThrough(earliest, more, err)
 	return err
 }
 
 // sweep reads conntrack's whole table. That renews the records of long flows,
 // ends those whose end was missed, and starts a new run after a loss.
 func (r *Recorder) sweep(scope Scope) error {
-	if r.broken {
-		if err := r.flush(); err != nil {
-			return err
-		}
-		r.run, r.sent = Run{ID: rand.Text(), Since: r.polled, Through: r.polled}, time.Time{}
+	r.dumped = time.Now()
+	if err := r.resume(); err != nil {
+		return err
 	}
-	r.dumped, r.broken = time.Now(), false
 	r.tracker.sweep++
 	_, now := r.clock.Now()
 	if err := conns.Each(func(c conns.Conn) { r.tracker.see(scope, c, listed, now, now) }); err != nil {
@@ -169,35 +133,5 @@ func (r *Recorder) sweep(scope Scope) error {
 		return err
 	}
 	r.tracker.closeUnseen()
-	return nil
-}
-
-func (r *Recorder) flush() error {
-	if r.run.ID == "" {
-		return nil
-	}
-	_, now := r.clock.Now()
-	err := r.room()
-	for first := true; first || len(r.tracker.changed) > 0; first = false {
-		batch := Batch{Meter: r.meter, From: r.from, To: now, Run: r.run, Flows: r.tracker.take()}
-		if len(r.tracker.changed) > 0 { // only the last part vouches for the time
-			batch.Run.Through = batch.Run.Since
-		}
-		if err == nil {
-			err = r.spool.Put(batch)
-		}
-	}
-	r.from, r.sent = r.polled, time.Now()
-	return err
-}
-
-func (r *Recorder) room() error {
-	var disk unix.Statfs_t
-	if err := unix.Statfs(r.dir, &disk); err != nil {
-		return err
-	}
-	if _, spooled := r.spool.Backlog(); spooled > maxSpoolBytes || disk.Bavail*uint64(disk.Bsize) < minFreeBytes {
-		return fmt.Errorf("no room in %s", r.dir)
-	}
 	return nil
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/journal"
+	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/internal/sqldb"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/meter"
@@ -58,7 +59,7 @@ func (s *Store) Record(ctx context.Context, b Batch) error {
 				ON CONFLICT (meter, run) DO UPDATE SET through = excluded.through WHERE excluded.through > flow_runs.through`,
 				b.Meter, b.Run.ID, sqldb.Time(&b.Run.Since), sqldb.Time(&b.Run.Through))
 		}
-		if err == nil && len(b.Flows) > 0 {
+		if err == nil && len(b.Flows) > 0 && !label.IsAgent(b.Meter) { // an agent's have no counts and no translation
 			err = journal.Append(tx, "connections", b)
 		}
 		return err
@@ -66,7 +67,7 @@ func (s *Store) Record(ctx context.Context, b Batch) error {
 }
 
 func (s *Store) attribute(ctx context.Context, b Batch) error {
-	if len(b.Flows) == 0 {
+	if len(b.Flows) == 0 || label.IsAgent(b.Meter) {
 		return nil
 	}
 	addrs := make([]netip.Addr, len(b.Flows))
@@ -96,14 +97,23 @@ const (
 	Lateness = quietPeriod + time.Second
 )
 
-// Behind returns the flows that used a public port at a time. Linux lends one
-// port to several connections if they go to different places.
-func (s *Store) Behind(ctx context.Context, public netip.AddrPort, at time.Time) ([]Flow, error) {
-	return sqldb.Select(ctx, s.db, flowFields, `SELECT `+flowColumns+` FROM flows
-		WHERE public_port = $1 AND public = $2 AND started <= $3 AND (ended >= $4 OR open AND
+// Behind returns a meter's flows that used a public port at a time, the latest
+// first, or else those within a second of it. Linux lends one port to several
+// connections if they go to different places.
+func (s *Store) Behind(ctx context.Context, meter string, public netip.AddrPort, at time.Time) ([]Flow, error) {
+	near, err := sqldb.Select(ctx, s.db, flowFields, `SELECT `+flowColumns+` FROM flows
+		WHERE public_port = $1 AND public = $2 AND started <= $3 AND meter = $6 AND (ended >= $4 OR open AND
 			(SELECT through FROM flow_runs WHERE meter = flows.meter AND run = flows.run) >= $5)
-		ORDER BY started`,
-		public.Port(), public.Addr().String(), at.Add(slack).UnixMicro(), at.Add(-slack).UnixMicro(), min(at.UnixMicro(), s.leases.Now().Add(-Lateness).UnixMicro()))
+		ORDER BY started DESC`,
+		public.Port(), public.Addr().String(), at.Add(slack).UnixMicro(), at.Add(-slack).UnixMicro(), min(at.UnixMicro(), s.leases.Now().Add(-Lateness).UnixMicro()), meter)
+	last := at
+	if at.Nanosecond() == 0 {
+		last = at.Add(time.Second)
+	}
+	if exact := slices.DeleteFunc(slices.Clone(near), func(f Flow) bool { return f.Start.After(last) || !f.Open && f.End.Before(at) }); len(exact) > 0 {
+		return exact, err
+	}
+	return near, err
 }
 
 // Complete reports whether a meter saw every connection at a time.

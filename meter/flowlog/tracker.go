@@ -1,17 +1,12 @@
 package flowlog
 
 import (
-	"crypto/rand"
 	"net/netip"
-	"strconv"
 	"time"
 
 	"github.com/multiip/multiip/internal/conns"
 	"github.com/multiip/multiip/meter"
 )
-
-// maxOpen bounds the flows that are followed at once, and with it memory.
-const maxOpen = 1 << 18
 
 // Scope says which connections to record, and how much of them.
 type Scope struct {
@@ -63,27 +58,13 @@ type connKey struct {
 	port uint16
 }
 
-type tracked struct {
-	Flow
-	// earlier is what the connection had carried before it was found.
-	earlier meter.Counts
-	sweep   int
-	queued  bool
-}
-
 // tracker turns events and dumps into flows.
 type tracker struct {
-	prefix  string
-	serial  int64
-	open    map[connKey]*tracked
-	changed []*tracked
-	sweep   int
+	*outbox
+	open  map[connKey]*tracked
+	sweep int
 	// overflowed says that a connection was passed over for lack of room.
 	overflowed bool
-}
-
-func newTracker() *tracker {
-	return &tracker{prefix: strconv.FormatInt(time.Now().Unix(), 36) + rand.Text()[:8], open: map[connKey]*tracked{}}
 }
 
 // sighting is how a connection came to be seen.
@@ -110,10 +91,8 @@ func (t *tracker) see(scope Scope, c conns.Conn, how sighting, since, now time.T
 		t.overflowed = true
 		return
 	case !known:
-		t.serial++
-		// Ids that rise keep the database's index compact.
-		flow.ID, flow.Start = t.prefix+"-"+strconv.FormatInt(1<<52+t.serial, 32), since
-		f = &tracked{Flow: flow}
+		flow.Start = since
+		f = t.track(flow)
 		if f.Incomplete = how != began; f.Incomplete {
 			f.Start, f.earlier = now, flow.Counts
 		}
@@ -138,22 +117,4 @@ func (t *tracker) closeUnseen() {
 			t.queue(f)
 		}
 	}
-}
-
-func (t *tracker) queue(f *tracked) {
-	if !f.queued {
-		f.queued, t.changed = true, append(t.changed, f)
-	}
-}
-
-// take returns up to a batch of the flows that have changed.
-func (t *tracker) take() []Flow {
-	flows := make([]Flow, min(len(t.changed), maxBatch))
-	for i := range flows {
-		flows[i], t.changed[i].queued = t.changed[i].Flow, false
-	}
-	if t.changed = t.changed[len(flows):]; len(t.changed) == 0 {
-		t.changed = nil
-	}
-	return flows
 }

@@ -15,9 +15,11 @@ type attribution struct {
 	samples []meter.Sample
 	// flowed and doubt are for the samples that have no times of their own.
 	flowed, doubt window
-	pools         []ipam.Pool
-	holders       map[netip.Addr][]ipam.Lease
-	behind        map[*meter.Flow]behind
+	// host is set where an agent has counted by user.
+	host    string
+	pools   []ipam.Pool
+	holders map[netip.Addr][]ipam.Lease
+	behind  map[*meter.Flow]behind
 }
 
 // behind is who was behind a port of a shared address.
@@ -26,6 +28,8 @@ type behind struct {
 	private netip.Addr
 	used    window
 	reason  string
+	// An agent has named the user instead, on its host.
+	user, host string
 	// awaited names the meter whose log may yet tell.
 	awaited string
 }
@@ -82,6 +86,12 @@ func (a *attribution) of(sample meter.Sample) verdict {
 		leases = slices.DeleteFunc(slices.Clone(leases), func(l ipam.Lease) bool { return !l.Overlaps(w.from, w.to) })
 	}
 	switch {
+	case a.host != "" && sample.User == "":
+		v.Series, v.held = Series{Reason: UnknownUser, Host: a.host}, v.flowed
+	case a.host != "":
+		v.Series, v.held = Series{User: sample.User, Host: a.host}, v.flowed
+	case b.user != "":
+		v.Series, v.held = Series{User: b.user, Host: b.host}, v.flowed
 	case flow != nil && flow.Misdated:
 		v.Series, v.held = Series{Reason: BadTime, Pool: poolOf(a.pools, addr)}, v.flowed
 	case b.reason != "":
@@ -89,7 +99,7 @@ func (a *attribution) of(sample meter.Sample) verdict {
 	default:
 		v.Series, v.held = attribute(addr, leases, a.pools, v.flowed)
 	}
-	if v.User != "" {
+	if v.User != "" && v.Pool != "" {
 		v.lease = leases[len(leases)-1].ID
 	}
 	v.Class, v.Estimated = sample.Class, flow != nil && flow.Estimated

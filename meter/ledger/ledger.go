@@ -42,6 +42,8 @@ const (
 	HolderChanged = "holder changed"
 	// NoAddress means that the meter counted the traffic, but not by address.
 	NoAddress = "no address"
+	// UnknownUser means that an agent counted a UID that it had yet to look up, or that has no account.
+	UnknownUser = "unknown user"
 	// BadTime means that a flow record's times cannot be true.
 	BadTime = "bad time"
 	// NoRecord means that no user's connection is known on a shared address's port, or not yet.

@@ -35,6 +35,8 @@ type posting struct {
 	posted                 []Posted
 	journal                bool
 	unattributed, unbilled int
+	// lost covers the flows for which a log had a hole.
+	lost window
 }
 
 func (l *Ledger) newPosting(tx *sqldb.Tx, meter, ruleSet string, pools []ipam.Pool) (p *posting, err error) {
@@ -74,10 +76,16 @@ func (l *Ledger) post(tx *sqldb.Tx, name, ruleSet string, a *attribution) (*post
 
 func (p *posting) add(sample meter.Sample, v verdict) error {
 	v.Meter, v.RuleSet = p.meter, p.ruleSet
-	if sample.Flow != nil && v.Pool == "" && v.Host == "" { // it may be anyone's, or the shared address's own
-		v.Unbilled = !p.bill.elsewhere
-	} else {
+	switch {
+	case sample.Flow == nil || v.Pool != "":
 		v.Unbilled = !p.bill.covers(v.Pool, v.Host, v.flowed)
+	case v.Host != "": // its agent has counted the same packets
+		v.Unbilled = true
+	default: // it may be anyone's, or the shared address's own
+		v.Unbilled = !p.bill.elsewhere
+	}
+	if v.Reason == RecordsLost {
+		p.lost = cmp.Or(p.lost, v.flowed).with(v.flowed)
 	}
 	if v.User == "" {
 		p.unattributed++
@@ -91,6 +99,11 @@ func (p *posting) add(sample meter.Sample, v verdict) error {
 }
 
 func (p *posting) close() error {
+	if !p.lost.to.IsZero() {
+		if err := addGap(p.tx, Gap{p.meter, p.lost.from, p.lost.to, "records of connections were lost"}); err != nil {
+			return err
+		}
+	}
 	if err := cmp.Or(p.writer.flush(), p.bill.close(p.tx)); err != nil || len(p.posted) == 0 {
 		return err
 	}

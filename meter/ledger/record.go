@@ -2,8 +2,10 @@ package ledger
 
 import (
 	"context"
+	"strings"
 	"time"
 
+	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/internal/sqldb"
 	"github.com/multiip/multiip/meter"
 )
@@ -14,9 +16,14 @@ func (l *Ledger) Record(ctx context.Context, r meter.Reading, received time.Time
 		return err
 	}
 	flowed, doubt := date(r, received)
-	a, err := l.attribute(ctx, r.Samples, flowed, doubt)
-	if err != nil {
-		return err
+	a := &attribution{samples: r.Samples, flowed: flowed}
+	if host, byUser := strings.CutPrefix(r.Meter, label.AgentMeter); byUser {
+		a.host = host
+	} else {
+		var err error
+		if a, err = l.attribute(ctx, r.Samples, flowed, doubt); err != nil {
+			return err
+		}
 	}
 	return l.db.Write(ctx, func(tx *sqldb.Tx) error {
 		if fresh, err := advance(tx, r, flowed); err != nil || !fresh {

@@ -4,7 +4,9 @@ import (
 	"context"
 	"net/netip"
 	"slices"
+	"strings"
 
+	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/internal/sqldb"
 	"github.com/multiip/multiip/meter"
 	"github.com/multiip/multiip/meter/flowlog"
@@ -39,9 +41,25 @@ type tracer struct {
 	logs    map[string]*flowlog.Log
 }
 
-func (t tracer) trace(public netip.Addr, flow meter.Flow) (b behind, err error) {
+// trace asks the agent of the address first. Its machine may also be a gateway.
+func (t tracer) trace(public netip.Addr, flow meter.Flow) (behind, error) {
+	var agents, gateways []portblock.Layout
+	for _, layout := range portblock.During(t.layouts, public, flow.From, flow.To) {
+		if layout.OfAgent() {
+			agents = append(agents, layout)
+		} else {
+			gateways = append(gateways, layout)
+		}
+	}
+	b, err := t.traceBy(agents, public, flow)
+	if err != nil || b != (behind{reason: NoRecord}) {
+		return b, err
+	}
+	return t.traceBy(gateways, public, flow)
+}
+
+func (t tracer) traceBy(layouts []portblock.Layout, public netip.Addr, flow meter.Flow) (b behind, err error) {
 	port := netip.AddrPortFrom(public, flow.Port.Number)
-	layouts := portblock.During(t.layouts, public, flow.From, flow.To)
 	if private, found := portblock.OwnerIn(layouts, port); found {
 		return behind{private: private, used: window{flow.From, flow.To}}, nil
 	}
@@ -69,6 +87,9 @@ func (t tracer) trace(public netip.Addr, flow meter.Flow) (b behind, err error) 
 	first := found.Flows[0]
 	if slices.ContainsFunc(found.Flows, func(f flowlog.Flow) bool { return f.User != first.User || f.User == "" }) {
 		return behind{reason: PortShared}, err
+	}
+	if host, byAgent := strings.CutPrefix(name, label.AgentMeter); byAgent {
+		return behind{user: first.User, host: host}, err
 	}
 	return behind{private: first.Address, used: window{first.Start, first.End}}, err
 }

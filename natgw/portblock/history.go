@@ -53,8 +53,10 @@ func During(all []Layout, public netip.Addr, from, to time.Time) []Layout {
 	var found []Layout
 	for _, layout := range all {
 		// A later layout ends this one if it is the same gateway's, or takes the address over.
+		// An agent and a gateway may be one machine.
 		ends := func(next Layout) bool {
-			return next.Since.After(layout.Since) && !next.Settled.After(from) && (next.Meter == layout.Meter || next.Has(public))
+			return next.Since.After(layout.Since) && !next.Settled.After(from) &&
+				(next.Meter == layout.Meter || next.Has(public) && next.OfAgent() == layout.OfAgent())
 		}
 		if layout.Has(public) && !layout.Since.After(to) && !slices.ContainsFunc(all, ends) {
 			found = append(found, layout)

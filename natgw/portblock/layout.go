@@ -25,7 +25,8 @@ const (
 	maxBlocks = 1 << 18
 )
 
-// Layout is how a gateway translates. Number the inside addresses from 0, and
+// Layout is how a gateway translates, or, with Public alone, the addresses that
+// the users of an agent's host share. Number the inside addresses from 0, and
 // let P be the number of public IPv4 addresses. Then address n has the public
 // address n mod P, and block n div P of its ports.
 type Layout struct {
@@ -53,8 +54,11 @@ func (l Layout) Validate() error {
 		slices.ContainsFunc(l.Inside, func(r iprange.Range) bool { return !r.First.Is4() }) {
 		return fault.Invalid.Errorf("blocks of %d in ports %s are not a possible layout", l.Size, l.Ports)
 	}
-	return label.Check("meter", l.Meter)
+	return label.CheckMeter(l.Meter)
 }
+
+// OfAgent tells an agent's layout from a gateway's.
+func (l Layout) OfAgent() bool { return label.IsAgent(l.Meter) }
 
 // Same reports whether two layouts translate alike.
 func (l Layout) Same(m Layout) bool {

@@ -53,7 +53,10 @@ func (c settings) section(name, lines string, defaults ...string) string {
 	return "[" + name + "]\n" + lines + "\n"
 }
 
-func (c settings) forAgent() string   { return c.section("agent", c.agent, `linger = "500ms"`) }
+func (c settings) forAgent() string {
+	return c.section("agent", c.agent, `linger = "500ms"`, `interval = "300ms"`)
+}
+
 func (c settings) forGateway() string { return c.section("gateway", c.gateway, `interval = "300ms"`) }
 
 func (c settings) forAll() string {

@@ -59,12 +59,14 @@ func (m *Machine) EnablePAM(arguments string) {
 func (m *Machine) StartSSHD() {
 	m.t.Helper()
 	m.Write("/etc/ssh/sshd_config", "UsePAM yes\nHostKey /usr/local/lab-key\nAuthorizedKeysFile /usr/local/lab-key.pub\n"+
-		"StrictModes no\nPermitRootLogin yes\nPrintLastLog no\nPrintMotd no\nKexAlgorithms curve25519-sha256\n")
+		"StrictModes no\nPermitRootLogin yes\nPrintLastLog no\nPrintMotd no\nKexAlgorithms curve25519-sha256\nSubsystem sftp internal-sftp\n")
 	m.Start("rm -rf /etc/ssh/sshd_config.d; mkdir -p /run/sshd; exec /usr/sbin/sshd -D -e").Await("listening on ::")
 }
 
 // SSH returns the start of a script that logs in to an address as a user.
 func SSH(user, address string) string {
-	return fmt.Sprintf("ssh -F /dev/null -i /usr/local/lab-key -o BatchMode=yes -o StrictHostKeyChecking=no "+
-		"-o UserKnownHostsFile=/dev/null -o LogLevel=error -l %s %s ", Quote(user), address)
+	return fmt.Sprintf("ssh %s -l %s %s ", SSHOptions, Quote(user), address)
 }
+
+// SSHOptions make ssh, scp and sftp use the lab's key and ask nothing.
+const SSHOptions = "-F /dev/null -i /usr/local/lab-key -o BatchMode=yes -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o LogLevel=error"

@@ -2,6 +2,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -106,6 +107,12 @@ func Parse(path, text string) (*Config, error) {
 	}
 	if section := top.Table("gateway"); section != nil {
 		c.Gateway = c.gateway(section)
+	}
+	if c.Agent != nil {
+		if c.Agent.Classes = c.Classes; c.Gateway != nil {
+			c.Agent.Interval = cmp.Or(c.Agent.Interval, c.Gateway.Interval)
+		}
+		c.Agent.Interval = cmp.Or(c.Agent.Interval, 10*time.Second)
 	}
 	if section := top.Table("collector"); section != nil {
 		c.Collector = c.collector(section)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"net/url"
+	"strconv"
 	"strings"
 	"time"
 
@@ -19,6 +20,7 @@ import (
 	"github.com/multiip/multiip/internal/sqldb"
 	"github.com/multiip/multiip/internal/tomldoc"
 	"github.com/multiip/multiip/loginhook"
+	"github.com/multiip/multiip/meter/usermeter"
 )
 
 func (c *Config) controller(t *tomldoc.Table) *controller.Config {
@@ -106,9 +108,17 @@ func retention(text string) (time.Duration, error) {
 	return lasting(time.Second, 36500*day)(text)
 }
 
+func markMask(text string) (uint32, error) {
+	mask, _ := strconv.ParseUint(text, 0, 32) // what is no number has no bits
+	return uint32(mask), usermeter.CheckMask(uint32(mask))
+}
+
 func (c *Config) agent(t *tomldoc.Table) *loginhook.Config {
 	return &loginhook.Config{
 		Host: c.Host, StateDir: c.Dir("agent"), Socket: c.Socket("agent"), UserSocket: c.Socket("user"),
+		Binding:      tomldoc.Value(t, "binding", loginhook.Leased, tomldoc.OneOf(loginhook.Leased, loginhook.Shared)),
+		MarkMask:     tomldoc.Value(t, "mark_mask", 0xffff0000, markMask),
+		Interval:     tomldoc.Value(t, "interval", 0, lasting(100*time.Millisecond, time.Hour)),
 		Linger:       tomldoc.Value(t, "linger", time.Minute, lasting(0, 365*day)),
 		Mode:         tomldoc.Value(t, "mode", antispoof.Reject, tomldoc.OneOf(antispoof.Reject, antispoof.Rewrite, antispoof.Audit)),
 		OnFailure:    tomldoc.Value(t, "on_failure", loginhook.Wait, tomldoc.OneOf(loginhook.Wait, loginhook.UseHost, loginhook.Refuse)),

@@ -57,7 +57,10 @@ func Examine(ctx context.Context, cfg *config.Config, client *api.Client) []Find
 		findings = append(findings, e.forwarding(), e.neighbours())
 	}
 	if cfg.Agent != nil {
-		findings = append(findings, arp(), e.pam(), e.subUIDs(), ownSource())
+		findings = append(findings, e.pam(), e.subUIDs())
+	}
+	if cfg.Agent != nil && !e.shared() {
+		findings = append(findings, arp(), ownSource())
 	}
 	return findings
 }
@@ -75,7 +78,7 @@ func (e *exam) controller(ctx context.Context, client *api.Client) []Finding {
 		return []Finding{{"controller", Warn, "pools and clock skew are not checked", err.Error()}}
 	}
 	findings := []Finding{{"controller", OK, "it answers", ""}}
-	if e.pools = update.Pools; len(e.pools) == 0 {
+	if e.pools = update.Pools; len(e.pools) == 0 && !e.shared() {
 		findings[0] = Finding{"controller", Warn, "there is no pool, so users get no network", "run `multiip pool add users 10.77.0.0/16 --nat`"}
 	}
 	skew := sent.Add(time.Since(sent) / 2).Sub(theirs).Round(time.Millisecond)
@@ -85,6 +88,8 @@ func (e *exam) controller(ctx context.Context, client *api.Client) []Finding {
 	}
 	return append(findings, clock)
 }
+
+func (e *exam) shared() bool { return e.Agent != nil && e.Agent.Binding == loginhook.Shared }
 
 func (e *exam) hasPool(is func(ipam.Pool) bool) bool { return slices.ContainsFunc(e.pools, is) }
 
@@ -99,7 +104,7 @@ func (e *exam) kernel() Finding {
 		}
 		var err error
 		if e.Agent != nil {
-			err = loginhook.Probe(e.Agent.Mode)
+			err = loginhook.Probe(*e.Agent)
 		}
 		if e.Gateway != nil && err == nil {
 			err = natgw.Probe(*e.Gateway)

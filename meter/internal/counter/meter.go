@@ -1,12 +1,10 @@
-// Package meter counts traffic by address in the kernel, and turns the counters
-// into readings that reach the ledger exactly once.
-package meter
+// Package counter turns sets of counters in the kernel into readings that reach the ledger exactly once.
+package counter
 
 import (
 	"context"
 	"crypto/rand"
 	"log/slog"
-	"net/netip"
 	"path/filepath"
 	"slices"
 	"time"
@@ -16,13 +14,17 @@ import (
 	"github.com/multiip/multiip/internal/spool"
 	"github.com/multiip/multiip/internal/statefile"
 	"github.com/multiip/multiip/mapsync"
+	"github.com/multiip/multiip/meter"
 )
 
 const (
-	// A generation is replaced when a set has this many counters, as happens
-	// where IPv6 addresses come and go, but not more often than crowdedAge.
-	crowdedSet = 1 << 17
-	crowdedAge = time.Hour
+	// quietPeriod is the longest time without a reading, so that the ledger can
+	// tell an idle meter from a silent one. Every month begins on a multiple of it.
+	quietPeriod = 15 * time.Minute
+	// With a backlog this long, readings are due only every slowInterval, which
+	// bounds the spool's growth while the controller is away.
+	longBacklog  = 360
+	slowInterval = time.Minute
 	// drainTime lets packets that are in the old rules reach their counters.
 	drainTime = 20 * time.Millisecond
 )
@@ -30,7 +32,7 @@ const (
 // Why traffic may have been missed.
 const (
 	gapCounters = "the kernel lost its counters"
-	gapState    = "the gateway lost its state"
+	gapState    = "the meter lost its state"
 )
 
 // checkpoint is all that the meter keeps across a restart. One write of it both
@@ -40,7 +42,7 @@ type checkpoint struct {
 	// Since is when the last reading began to look at the counters.
 	Since       time.Time      `json:"since"`
 	Clock       mapsync.Anchor `json:"clock"`
-	Generations []*generation  `json:"generations"`
+	Generations []*Generation  `json:"generations"`
 	// Gap is for the next reading to report.
 	Gap string `json:"gap,omitempty"`
 	// Unspooled readings may not have reached the spool.
@@ -49,7 +51,7 @@ type checkpoint struct {
 
 // taken is a reading, and the uptime at which it ended.
 type taken struct {
-	Reading Reading       `json:"reading"`
+	Reading meter.Reading `json:"reading"`
 	Boot    string        `json:"boot"`
 	Uptime  time.Duration `json:"uptime_ns"`
 }
@@ -59,26 +61,40 @@ var (
 	readingFormat    = statefile.Format[taken]{Version: 1}
 )
 
-// Meter owns the kernel's counters. [Meter.Deliver] and [Meter.Backlog] may run
-// beside the other methods, which are not safe for concurrent use.
-type Meter struct {
-	name, path string
-	rules      RuleSet
-	clock      *mapsync.Clock
-	conn       *nft.Conn
-	spool      *spool.Spool[taken]
-
-	stream  string
-	seq     int64
-	state   checkpoint
-	rotated time.Time
+// Config says what a meter is.
+type Config struct {
+	Name, Dir, Table string
+	Clock            *mapsync.Clock
+	Layout           Layout
+	// Identify returns the address or user of a counter, and any other name for its class.
+	Identify func(class string, key Key) meter.Sample
+	// Crowded says whether to replace a generation, by its largest set.
+	Crowded func(counters int, age time.Duration) bool
 }
 
-// Open goes on from the state in dir, and sets the clock as it was.
-func Open(name, dir string, rules RuleSet, clock *mapsync.Clock) (*Meter, error) {
-	m := &Meter{name: name, path: filepath.Join(dir, "counters.json.gz"), rules: rules, clock: clock, conn: nft.Open(tableName), stream: rand.Text()}
+// Describe returns a meter's table. Its rules count into the last generation,
+// and the sets of earlier ones stay until they have been read.
+type Describe func([]*Generation) nft.Table
+
+// Meter owns a table of counters. [Meter.Deliver] and [Meter.Backlog] may run
+// beside the other methods, which are not safe for concurrent use.
+type Meter struct {
+	cfg   Config
+	path  string
+	conn  *nft.Conn
+	spool *spool.Spool[taken]
+
+	stream        string
+	seq           int64
+	state         checkpoint
+	rotated, read time.Time
+}
+
+// Open goes on from the state in its folder, and sets the clock as it was.
+func Open(cfg Config) (*Meter, error) {
+	m := &Meter{cfg: cfg, path: filepath.Join(cfg.Dir, "counters.json.gz"), conn: nft.Open(cfg.Table), stream: rand.Text()}
 	var err error
-	if m.spool, err = spool.Open(filepath.Join(dir, "readings"), "readings", readingFormat); err != nil {
+	if m.spool, err = spool.Open(filepath.Join(cfg.Dir, "readings"), "readings", readingFormat); err != nil {
 		return nil, err
 	}
 	var damaged bool
@@ -86,7 +102,7 @@ func Open(name, dir string, rules RuleSet, clock *mapsync.Clock) (*Meter, error)
 		return nil, err
 	}
 	if len(m.state.Generations) > 0 {
-		clock.Restore(m.state.Clock)
+		cfg.Clock.Restore(m.state.Clock)
 		return m, nil
 	}
 	// Counters without a checkpoint may have been reported, so they are given up.
@@ -101,19 +117,16 @@ func Open(name, dir string, rules RuleSet, clock *mapsync.Clock) (*Meter, error)
 // Close leaves the counters counting.
 func (m *Meter) Close() { m.conn.Close() }
 
-// Reset removes the counters from the kernel.
-func Reset() error { return nft.Remove(tableName) }
-
 // Stale reports whether the kernel's table may need a [Meter.Converge].
 func (m *Meter) Stale() bool { return m.conn.Stale() }
 
-// Converge makes the kernel count scope, and reports whether it had to repair anything.
-func (m *Meter) Converge(scope Scope) (repaired bool, err error) {
+// Converge makes the kernel count as described, and reports whether it had to repair anything.
+func (m *Meter) Converge(describe Describe) (repaired bool, err error) {
 	first := len(m.state.Generations) == 0 || m.state.Generations[0].Fresh
-	if len(m.state.Generations) == 0 || m.current().RuleSet != m.rules.Version() {
+	if len(m.state.Generations) == 0 || !m.current().equal(m.cfg.Layout) {
 		m.addGeneration()
 	}
-	outcome, err := m.conn.Converge(describe(scope, m.rules, m.state.Generations))
+	outcome, err := m.conn.Converge(describe(m.state.Generations))
 	if err != nil {
 		return false, err
 	}
@@ -129,61 +142,63 @@ func (m *Meter) Converge(scope Scope) (repaired bool, err error) {
 	return repaired, nil
 }
 
-// Hold is the fast way to change [Scope.Held]. After an error, call [Meter.Converge].
-func (m *Meter) Hold(remove, add []netip.Addr) error {
-	return m.conn.Apply(nft.Edit{Set: heldSet, Remove: heldElements(remove), Add: heldElements(add)})
-}
+// Apply edits sets of the table. After an error, call [Meter.Converge].
+func (m *Meter) Apply(edits ...nft.Edit) error { return m.conn.Apply(edits...) }
 
-func (m *Meter) current() *generation { return m.state.Generations[len(m.state.Generations)-1] }
+func (m *Meter) current() *Generation { return m.state.Generations[len(m.state.Generations)-1] }
 
 func (m *Meter) addGeneration() {
 	if len(m.state.Generations) == 0 {
-		m.state.Since, _ = m.clock.Now()
+		m.state.Since, _ = m.cfg.Clock.Now()
 	}
-	m.state.Generations, m.rotated = append(m.state.Generations, newGeneration(m.rules)), time.Now()
+	m.state.Generations, m.rotated = append(m.state.Generations, newGeneration(m.cfg.Layout)), time.Now()
 	m.remember()
 }
 
 // remember saves the state if the disk has room. Counting must go on if it has not.
 func (m *Meter) remember() {
-	m.state.Clock = m.clock.Anchor()
+	m.state.Clock = m.cfg.Clock.Anchor()
 	if err := checkpointFormat.Save(m.path, m.state); err != nil {
 		slog.Warn("cannot save the meter's state", "error", err)
 	}
 }
 
-// Read takes a reading and spools it. Scope is called if the table must change;
+// Due reports whether a routine reading should be taken.
+func (m *Meter) Due() bool { return m.Backlog() < longBacklog || time.Since(m.read) >= slowInterval }
+
+// Read takes a reading and spools it. Describe is called if the table must change;
 // if it is nil, the table is left as it is.
 // After an error nothing is lost: the next reading covers the time of this one.
-func (m *Meter) Read(scope func() Scope) error {
+func (m *Meter) Read(describe Describe) error {
+	m.read = time.Now()
 	if err := m.spoolReadings(); err != nil || len(m.state.Generations) == 0 {
 		return err
 	}
 	if len(m.state.Generations) > 1 {
 		time.Sleep(drainTime)
 	}
-	began, _ := m.clock.Now()
+	began, _ := m.cfg.Clock.Now()
 	looks := make([]look, len(m.state.Generations))
 	for i, g := range m.state.Generations {
 		var err error
-		if looks[i], err = g.read(m.conn); err != nil {
+		if looks[i], err = g.read(m.conn, m.cfg.Identify); err != nil {
 			return err
 		}
 	}
 	last := looks[len(looks)-1]
-	worn := last.damaged || last.elements > crowdedSet && time.Since(m.rotated) > crowdedAge
-	if worn && scope != nil && len(looks) < maxGenerations {
+	worn := last.damaged || m.cfg.Crowded(last.elements, time.Since(m.rotated))
+	if worn && describe != nil && len(looks) < maxGenerations {
 		m.addGeneration()
-		if _, err := m.Converge(scope()); err != nil {
+		if _, err := m.Converge(describe); err != nil {
 			return err
 		}
-		return m.Read(scope)
+		return m.Read(describe)
 	}
 	if err := m.commit(looks, began); err != nil {
 		return err
 	}
-	if len(looks) > 1 && scope != nil { // remove the sets that have been read for the last time
-		if _, err := m.Converge(scope()); err != nil {
+	if len(looks) > 1 && describe != nil { // remove the sets that have been read for the last time
+		if _, err := m.Converge(describe); err != nil {
 			return err
 		}
 	}
@@ -194,28 +209,29 @@ func (m *Meter) Read(scope func() Scope) error {
 const maxGenerations = 4
 
 func (m *Meter) commit(looks []look, began time.Time) error {
-	_, ended := m.clock.Now()
+	_, ended := m.cfg.Clock.Now()
 	current, last := *m.current(), looks[len(looks)-1]
 	current.Reported = last.counted
-	next := checkpoint{Since: began, Clock: m.clock.Anchor(), Generations: []*generation{&current}}
+	next := checkpoint{Since: began, Clock: m.cfg.Clock.Anchor(), Generations: []*Generation{&current}}
 	if last.damaged { // no counter of it can be trusted again
-		next.Generations[0], next.Gap = newGeneration(m.rules), gapCounters
+		next.Generations[0], next.Gap = newGeneration(m.cfg.Layout), gapCounters
 	}
 	seq, gap := m.seq, m.state.Gap
+	due := !began.Truncate(quietPeriod).Equal(m.state.Since.Truncate(quietPeriod))
 	for i, l := range looks {
 		if l.damaged && !m.state.Generations[i].Fresh {
 			gap = gapCounters
 		}
-		if len(l.samples) == 0 && gap == "" {
+		if len(l.samples) == 0 && gap == "" && !due {
 			continue
 		}
 		seq++
-		next.Unspooled = append(next.Unspooled, taken{Boot: boot.ID(), Uptime: boot.Uptime(), Reading: Reading{
-			Meter: m.name, Stream: m.stream, Seq: seq,
+		next.Unspooled = append(next.Unspooled, taken{Boot: boot.ID(), Uptime: boot.Uptime(), Reading: meter.Reading{
+			Meter: m.cfg.Name, Stream: m.stream, Seq: seq,
 			From: slices.MinFunc([]time.Time{m.state.Since, began}, time.Time.Compare), To: ended,
 			RuleSet: m.state.Generations[i].RuleSet, Samples: l.samples, Gap: gap,
 		}})
-		gap = ""
+		gap, due = "", false
 	}
 	if err := checkpointFormat.Save(m.path, next); err != nil {
 		return err
@@ -234,18 +250,13 @@ func (m *Meter) spoolReadings() error {
 	return nil
 }
 
-// Ledger is where readings go.
-type Ledger interface {
-	SendReading(ctx context.Context, reading Reading) error
-}
-
 // Deliver sends spooled readings until ctx ends.
-func (m *Meter) Deliver(ctx context.Context, ledger Ledger) {
+func (m *Meter) Deliver(ctx context.Context, send func(context.Context, meter.Reading) error) {
 	m.spool.Deliver(ctx, func(ctx context.Context, t taken) error {
 		if t.Boot == boot.ID() {
 			t.Reading.Age = boot.Uptime() - t.Uptime
 		}
-		return ledger.SendReading(ctx, t.Reading)
+		return send(ctx, t.Reading)
 	})
 }
 

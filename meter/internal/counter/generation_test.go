@@ -1,12 +1,12 @@
-package meter
+package counter
 
 import (
-	"net/netip"
+	"encoding/json"
 	"testing"
 )
 
 func TestAdvanceNeverGainsMoreThanHasFlowed(t *testing.T) {
-	addr := netip.MustParseAddr("10.0.0.1")
+	const addr Key = "\x0a\x00\x00\x01"
 	for name, c := range map[string]struct {
 		before, now       tally
 		sealed, backwards bool
@@ -21,9 +21,20 @@ func TestAdvanceNeverGainsMoreThanHasFlowed(t *testing.T) {
 		"loaded from an old save": {tally{addr: {5, 500}}, tally{addr: {2, 200}}, true, true, 0},
 	} {
 		var gained int64
-		backwards := advance(c.before, c.now, c.sealed, func(_ netip.Addr, _, bytes int64) { gained += bytes })
+		backwards := advance(c.before, c.now, c.sealed, func(_ Key, _, bytes int64) { gained += bytes })
 		if gained != c.bytes || backwards != c.backwards || len(c.now) != 1 {
 			t.Errorf("%s: gained %d, backwards %v, and keeps %v", name, gained, backwards, c.now)
 		}
+	}
+}
+
+func TestKeysAreStoredAsAddressesOrInHex(t *testing.T) {
+	const stored = `{"10.0.0.1":[1,2],"::ffff:10.0.0.1":[3,4],"ff00":[5,6]}`
+	var read tally
+	if err := json.Unmarshal([]byte(stored), &read); err != nil || read["\x0a\x00\x00\x01"][1] != 2 || read["\xff\x00"][1] != 6 {
+		t.Fatalf("got %v with the error %v", read, err)
+	}
+	if again, _ := json.Marshal(read); string(again) != stored {
+		t.Fatalf("it is written as %s", again)
 	}
 }

@@ -1,11 +1,9 @@
-// Package sockets closes the sockets that are left on an address.
+// Package sockets finds the connections that a process has accepted, and closes those that are left on an address.
 package sockets
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"math"
 	"net/netip"
 	"slices"
 
@@ -25,14 +23,14 @@ const (
 // Destroy aborts the TCP and UDP sockets whose own address is doomed. A kernel
 // built without the means is no error: the guard silences those sockets anyway.
 func Destroy(doomed func(netip.Addr) bool) error {
-	conn, err := netlink.Dial(unix.NETLINK_SOCK_DIAG, nil)
+	t, err := Open()
 	if err != nil {
-		return fmt.Errorf("list sockets: %w", err)
+		return err
 	}
-	defer conn.Close()
+	defer t.Close()
 	for _, family := range []byte{unix.AF_INET, unix.AF_INET6} {
 		for _, protocol := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP} {
-			if err := destroy(conn, family, protocol, doomed); err != nil {
+			if err := destroy(t.conn, family, protocol, doomed); err != nil {
 				return fmt.Errorf("close sockets: %w", err)
 			}
 		}
@@ -41,9 +39,8 @@ func Destroy(doomed func(netip.Addr) bool) error {
 }
 
 func destroy(conn *netlink.Conn, family, protocol byte, doomed func(netip.Addr) bool) error {
-	everyState := binary.NativeEndian.AppendUint32([]byte{family, protocol, 0, 0}, math.MaxUint32)
 	var ids [][]byte
-	err := nlwire.Ask(conn, unix.SOCK_DIAG_BY_FAMILY, unix.NLM_F_DUMP, slices.Concat(everyState, make([]byte, idLen)), func(reply []byte) {
+	err := nlwire.Ask(conn, unix.SOCK_DIAG_BY_FAMILY, unix.NLM_F_DUMP, slices.Concat(everyState(family, protocol), make([]byte, idLen)), func(reply []byte) {
 		id := reply[idOffset : idOffset+idLen]
 		source := netip.AddrFrom16([16]byte(id[sourceOffset:])).Unmap()
 		if family == unix.AF_INET {
@@ -54,7 +51,7 @@ func destroy(conn *netlink.Conn, family, protocol byte, doomed func(netip.Addr) 
 		}
 	})
 	for _, id := range ids {
-		if failed := nlwire.Ask(conn, unix.SOCK_DESTROY, 0, slices.Concat(everyState, id), func([]byte) {}); !harmless(failed) {
+		if failed := nlwire.Ask(conn, unix.SOCK_DESTROY, 0, slices.Concat(everyState(family, protocol), id), func([]byte) {}); !harmless(failed) {
 			return failed
 		}
 	}
