@@ -110,7 +110,8 @@ func (b *builder) byMark(mask nft.MarkBits, rate int64, users []Restriction) {
 		}
 	}
 	if len(set.Elements) > 0 {
-		b.Sets, b.in = append(b.Sets, set), append(b.in, b.limit(set, "in", rate))
+		b.Sets = append(b.Sets, set)
+		b.in = append(b.in, b.limit(set, "in", rate))
 	}
 }
 

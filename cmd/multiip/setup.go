@@ -18,6 +18,7 @@ import (
 	"github.com/multiip/multiip/cmd/multiip/internal/config"
 	"github.com/multiip/multiip/cmd/multiip/internal/doctor"
 	"github.com/multiip/multiip/internal/statefile"
+	"github.com/multiip/multiip/loginhook"
 )
 
 const pamProfile = "/usr/share/pam-configs/multiip"
@@ -73,7 +74,7 @@ func (c initCmd) Run(ctx context.Context, e *env) error {
 			return err
 		}
 	}
-	e.say("Next: start `multiip run`%s, and check with `multiip doctor`.", when(cfg.Controller != nil, ", add a pool with `multiip pool add users 10.77.0.0/16 --nat`"))
+	e.say("Next: start `multiip run`%s, and check with `multiip doctor`.", when(cfg.Controller != nil && (cfg.Agent == nil || cfg.Agent.Binding != loginhook.Shared), ", add a pool with `multiip pool add users 10.77.0.0/16 --nat`"))
 	return nil
 }
 

@@ -162,6 +162,7 @@ func (ss *sessions) tell(kind uint32, s *session, at time.Time) {
 
 // lay takes the gateways' present layouts.
 func (ss *sessions) lay(layouts []portblock.Layout) {
+	layouts = slices.DeleteFunc(slices.Clone(layouts), portblock.Layout.OfAgent)
 	if slices.EqualFunc(layouts, ss.layouts, portblock.Layout.Same) {
 		return
 	}

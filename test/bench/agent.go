@@ -47,8 +47,7 @@ func logIn() {
 }
 
 func (b *bench) host(name string) host {
-	m := lab.NewMachine(b, name)
-	return host{m, b.uplink(m, 1)}
+	return b.uplink(lab.NewMachine(b, name), 1)
 }
 
 func (b *bench) agent(ipv6 bool) {
@@ -57,7 +56,7 @@ func (b *bench) agent(ipv6 bool) {
 		pool, server, flag = lab.Pool6, lab.Server6, "-6"
 	}
 	bare, list, tracked, ours := b.host("bare"), b.host("list"), b.host("conntrack"), b.host("login")
-	tracked.Run("nft 'add table inet t; add chain inet t in { type filter hook input priority 0; }; add rule inet t in ct state established accept'")
+	tracked.Run(conntrackOnly)
 	var rules, passwd, shadow strings.Builder
 	for uid := firstUID; uid < firstUID+users+sshLogins; uid++ {
 		fmt.Fprintf(&rules, "rule add pref %d uidrange %d-%[2]d lookup main\n", 1+uid-firstUID, uid)

@@ -37,7 +37,8 @@ type path struct {
 
 func (b *bench) newPath(name string) *path {
 	p := &path{bench: b, router: lab.NewMachine(b, name)}
-	p.host = host{lab.NewMachine(b, name+"-host"), b.uplink(p.router, sinkPorts)}
+	p.host = b.uplink(p.router, sinkPorts)
+	p.host.Machine = lab.NewMachine(b, name+"-host")
 	lab.Link(p.host.Machine, "eth0", p.router, "lan")
 	p.host.Run("ip addr add 192.168.7.10/24 dev eth0; ip route add default via " + lab.Inside + "; ip route add local 10.77.0.0/16 dev lo; ping -c 1 -W 0.1 " + lab.Inside + " || true")
 	p.router.Run("ip addr add " + lab.Inside + "/24 dev lan; ip route add 10.77.0.0/16 via 192.168.7.10; echo 1 >/proc/sys/net/ipv4/ip_forward; ping -c 1 192.168.7.10; ping -c 1 " + lab.Server)

@@ -1,6 +1,6 @@
 // Command bench measures multiip beside its baselines, in one run, and says
 // which targets are met. Its arguments choose among agent, agent6, leases,
-// gateway, ledger, collector and billing.
+// gateway, ledger, collector, shared and billing.
 package main
 
 import (
@@ -25,6 +25,7 @@ var benchmarks = []struct {
 	{"gateway", (*bench).gateway},
 	{"ledger", (*bench).ledger},
 	{"collector", (*bench).collector},
+	{"shared", (*bench).shared},
 	{"billing", func(b *bench) { b.rating(); b.blocking() }},
 }
 

@@ -18,21 +18,22 @@ const (
 )
 
 // uplink connects a machine to an outside that takes datagrams on some ports and
-// never reads them, and returns where that outside takes streams.
-func (b *bench) uplink(edge *lab.Machine, ports int) net.Listener {
+// never reads them.
+func (b *bench) uplink(edge *lab.Machine, ports int) host {
 	outside := lab.NewOutside(b)
 	lab.Uplink(edge, outside)
 	outside.Run("ip route add 10.77.0.0/16 via " + lab.Edge)
 	for port := range ports {
 		outside.ListenUDP(0, lab.At("", sinkPort+port))
 	}
-	return outside.Listen(0, lab.At("", sinkPort))
+	return host{edge, outside, outside.Listen(0, lab.At("", sinkPort))}
 }
 
 // host is a machine that sends, and the far end of its streams.
 type host struct {
 	*lab.Machine
-	sink net.Listener
+	outside *lab.Machine
+	sink    net.Listener
 }
 
 func sockaddr(server string, port int) (int, unix.Sockaddr) {

@@ -219,11 +219,11 @@ func TestAHostChangesItsBindingAndIsReset(t *testing.T) {
 	s.start(settings{}, natPool)
 	s.host.Session("alice")
 	var want counts
-	for _, step := range []struct{ agent, source string }{{shared, ""}, {"", "10.77."}, {shared, ""}} {
+	for _, binding := range []string{shared, "", shared} {
 		want = want.plus(s.exchange(s.host, alice, echo, 2, 100))
-		s.restart(syscall.SIGTERM, func() { s.host.Write(lab.ConfigPath, settings{agent: step.agent}.forAll()) })
-		await(t, "a lease", step.source != "", func() bool { return len(s.leases()) > 0 })
+		s.restart(syscall.SIGTERM, func() { s.host.Write(lab.ConfigPath, settings{agent: binding}.forAll()) })
 		s.host.Session("alice")
+		await(t, "a lease", binding != shared, func() bool { return len(s.leases()) > 0 })
 		s.awaitUsage("", map[string]counts{"alice": want})
 	}
 	s.restart(syscall.SIGTERM, func() {

@@ -41,7 +41,7 @@ func TestSpellingsOfOneConfig(t *testing.T) {
 
 func TestAComplaintNamesFileLineAndKey(t *testing.T) {
 	for text, want := range map[string]string{
-		"\n[agent]\nlingre = '1s'":                        "f:3: agent.lingre: is not a key here: choose among linger,",
+		"\n[agent]\nlingre = '1s'":                        "f:3: agent.lingre: is not a key here: choose among binding,",
 		"[agent]\n\nlinger = 60":                          `f:3: agent.linger: "60" is not a duration`,
 		"[agent]\nlinger = 60s":                           "f:2: linger: ",
 		"[agent]\nlinger = ['1s']":                        "f:2: agent.linger: takes one value",
