@@ -64,13 +64,15 @@ func trim(tx *sqldb.Tx, host, user string, keep int) error {
 	return err
 }
 
-// List sums the episodes since a time by host, UID, source and action: the
+// List sums the episodes in a time by host, UID, source and action: the
 // latest, up to limit, oldest first. An empty user or host selects all.
-func (l *Log) List(ctx context.Context, user, host string, since time.Time, limit int) ([]Violation, error) {
+func (l *Log) List(ctx context.Context, user, host string, from, to time.Time, limit int) ([]Violation, error) {
 	var where sqldb.Where
 	where.Is("username", user)
 	where.Is("host", host)
-	where.And("last_seen >= ?", sqldb.Time(&since))
+	if where.And("last_seen >= ?", sqldb.Time(&from)); !to.IsZero() {
+		where.And("first_seen < ?", sqldb.Time(&to))
+	}
 	all, err := sqldb.Select(ctx, l.db, violationFields,
 		`SELECT host, username, uid, source, action, CAST(SUM(packets) AS BIGINT), MIN(first_seen), MAX(last_seen) FROM violations`+where.String()+`
 		GROUP BY host, username, uid, source, action ORDER BY MAX(last_seen) DESC, source DESC LIMIT `+strconv.Itoa(limit), where.Args...)

@@ -20,7 +20,7 @@ import (
 
 // Pools returns every pool, in the order that logins try them.
 func (c *Client) Pools(ctx context.Context) ([]ipam.PoolStatus, error) {
-	return get[[]ipam.PoolStatus](ctx, c, "/pools", nil)
+	return all[ipam.PoolStatus](ctx, c, "/pools", nil)
 }
 
 // AddPool creates a pool, and returns once the gateways have it.
@@ -50,14 +50,12 @@ func leaseParams(f mapsync.Filter) params {
 
 // Leases returns the held leases that a filter selects.
 func (c *Client) Leases(ctx context.Context, f mapsync.Filter) ([]ipam.Lease, error) {
-	return get[[]ipam.Lease](ctx, c, "/leases", leaseParams(f))
+	return all[ipam.Lease](ctx, c, "/leases", leaseParams(f))
 }
 
 // History returns the newest leases that a filter selects, held or ended, oldest first.
 func (c *Client) History(ctx context.Context, f mapsync.Filter, limit int) ([]ipam.Lease, error) {
-	query := leaseParams(f)
-	query["limit"] = strconv.Itoa(limit)
-	return get[[]ipam.Lease](ctx, c, "/history", query)
+	return latest[ipam.Lease](ctx, c, "/history", leaseParams(f), limit)
 }
 
 // Reserve makes static leases: all, or none if the result has refusals.
@@ -92,38 +90,43 @@ func (c *Client) Usage(ctx context.Context, q ledger.Query) (ledger.Report, erro
 
 // Violations returns the latest violations since a time. An empty user or host selects all.
 func (c *Client) Violations(ctx context.Context, user, host string, since time.Time, limit int) ([]antispoof.Violation, error) {
-	return get[[]antispoof.Violation](ctx, c, "/violations", params{"user": user, "host": host, "since": stamp(since), "limit": strconv.Itoa(limit)})
+	return latest[antispoof.Violation](ctx, c, "/violations", params{"user": user, "host": host, "from": stamp(since)}, limit)
 }
 
-func flowParams(f flowlog.Filter, limit int) params {
-	return params{"user": f.User, "from": stamp(f.From), "to": stamp(f.To), "limit": strconv.Itoa(limit)}
+func flowParams(f flowlog.Filter) params {
+	return params{"user": f.User, "from": stamp(f.From), "to": stamp(f.To)}
 }
 
 // Flows returns the latest flows.
 func (c *Client) Flows(ctx context.Context, f flowlog.Filter, limit int) ([]flowlog.Flow, error) {
-	return get[[]flowlog.Flow](ctx, c, "/flows", flowParams(f, limit))
+	return first[flowlog.Flow](ctx, c, "/flows", flowParams(f), limit)
 }
 
 // TopTalkers sums flows by "user", "remote" or "port", and returns those with the most bytes.
 func (c *Client) TopTalkers(ctx context.Context, f flowlog.Filter, by string, limit int) ([]flowlog.Talker, error) {
-	query := flowParams(f, limit)
+	query := flowParams(f)
 	query["by"] = by
-	return get[[]flowlog.Talker](ctx, c, "/flows/top", query)
+	return first[flowlog.Talker](ctx, c, "/flows/top", query, limit)
 }
 
 // Layouts returns how each gateway has shared out its public ports, oldest first.
 func (c *Client) Layouts(ctx context.Context) ([]portblock.Layout, error) {
-	return get[[]portblock.Layout](ctx, c, "/layouts", nil)
+	return all[portblock.Layout](ctx, c, "/layouts", nil)
 }
 
 // Hosts returns the fleet.
 func (c *Client) Hosts(ctx context.Context) ([]Host, error) {
-	return get[[]Host](ctx, c, "/hosts", nil)
+	return all[Host](ctx, c, "/hosts", nil)
 }
 
-// NewToken makes a join token.
-func (c *Client) NewToken(ctx context.Context, request TokenRequest) (Token, error) {
-	return call[Token](ctx, c, http.MethodPost, "/join-tokens", request)
+// Meters returns those that have reported in the last week.
+func (c *Client) Meters(ctx context.Context) ([]ledger.Meter, error) {
+	return all[ledger.Meter](ctx, c, "/meters", nil)
+}
+
+// NewJoinToken makes a join token.
+func (c *Client) NewJoinToken(ctx context.Context, request JoinTokenRequest) (JoinToken, error) {
+	return call[JoinToken](ctx, c, http.MethodPost, "/join-tokens", request)
 }
 
 // RevokeHost ends a host's credential. Its leases stay.

@@ -1,14 +1,11 @@
 package api
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
 	"fmt"
 	"net/http"
 	"net/url"
 	"strconv"
-	"strings"
 
 	"github.com/multiip/multiip/billing"
 	"github.com/multiip/multiip/billing/book"
@@ -25,7 +22,7 @@ func (c *Client) BookSettings(ctx context.Context) (BookSettings, error) {
 
 // Memberships returns all, past and future.
 func (c *Client) Memberships(ctx context.Context) ([]book.Membership, error) {
-	return get[[]book.Membership](ctx, c, "/memberships", nil)
+	return all[book.Membership](ctx, c, "/memberships", nil)
 }
 
 // Enrol is [book.Store.Enrol].
@@ -40,7 +37,7 @@ func (c *Client) Statement(ctx context.Context, user string) (billing.Statement,
 
 // Tariffs returns the versions of all tariffs, by name and date.
 func (c *Client) Tariffs(ctx context.Context) ([]book.Version, error) {
-	return get[[]book.Version](ctx, c, "/tariffs", nil)
+	return all[book.Version](ctx, c, "/tariffs", nil)
 }
 
 // AddTariff is [book.Store.AddTariff].
@@ -60,7 +57,7 @@ func (c *Client) TryTariff(ctx context.Context, period string, file TariffFile) 
 
 // Assignments returns which account has which tariff.
 func (c *Client) Assignments(ctx context.Context) ([]book.Assignment, error) {
-	return get[[]book.Assignment](ctx, c, "/assignments", nil)
+	return all[book.Assignment](ctx, c, "/assignments", nil)
 }
 
 // Assign is [book.Store.Assign].
@@ -70,12 +67,12 @@ func (c *Client) Assign(ctx context.Context, a book.Assignment) (book.Assignment
 
 // Invoices is [invoice.Office.Invoices].
 func (c *Client) Invoices(ctx context.Context, period string, account book.Account) ([]invoice.Invoice, error) {
-	return get[[]invoice.Invoice](ctx, c, "/invoices", params{"period": period, "account": string(account)})
+	return all[invoice.Invoice](ctx, c, "/invoices", params{"period": period, "account": string(account)})
 }
 
 // Settlement is [invoice.Settle] for a month.
 func (c *Client) Settlement(ctx context.Context, period string, each bool) ([]invoice.Part, error) {
-	return get[[]invoice.Part](ctx, c, "/settlement", params{"period": period, "each": strconv.FormatBool(each)})
+	return all[invoice.Part](ctx, c, "/settlement", params{"period": period, "each": strconv.FormatBool(each)})
 }
 
 // ClosePeriod is [invoice.Office.Close].
@@ -85,7 +82,7 @@ func (c *Client) ClosePeriod(ctx context.Context, period string) ([]invoice.Invo
 
 // Quotas is [quota.Keeper.Statuses].
 func (c *Client) Quotas(ctx context.Context, account book.Account) ([]quota.Status, error) {
-	return get[[]quota.Status](ctx, c, "/quotas", params{"account": string(account)})
+	return all[quota.Status](ctx, c, "/quotas", params{"account": string(account)})
 }
 
 // SetQuotas is [quota.Keeper.Set].
@@ -100,12 +97,11 @@ func (c *Client) RemoveQuota(ctx context.Context, account book.Account, name str
 
 // TopUps is [quota.Keeper.TopUps].
 func (c *Client) TopUps(ctx context.Context, account book.Account) ([]quota.TopUp, error) {
-	return get[[]quota.TopUp](ctx, c, "/topups", params{"account": string(account)})
+	return all[quota.TopUp](ctx, c, "/topups", params{"account": string(account)})
 }
 
 // TopUp is [quota.Keeper.TopUp]. It counts once, also if it goes to a second controller.
 func (c *Client) TopUp(ctx context.Context, t quota.TopUp) (quota.TopUp, error) {
-	t.ID = cmp.Or(t.ID, strings.ToLower(rand.Text()))
 	return call[quota.TopUp](ctx, c, http.MethodPost, "/topups", t)
 }
 

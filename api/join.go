@@ -21,7 +21,7 @@ type Credential struct {
 // Join trades a join token for a host's credential. Controllers, if any, take
 // the place of those that the token names.
 func Join(ctx context.Context, token, host string, controllers []string) (Credential, error) {
-	invitation, err := trust.ParseToken(token)
+	invitation, err := trust.ParseJoinToken(token)
 	if err != nil {
 		return Credential{}, err
 	}

@@ -9,10 +9,14 @@ import (
 	"github.com/multiip/multiip/billing/book"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/ipam"
+	"github.com/multiip/multiip/meter"
 )
 
 // Base is the path under which every route lies.
 const Base = "/api/v1"
+
+// MaxPage is the most items that one request for a list can ask for.
+const MaxPage = 100_000
 
 // The kinds of error that a call can fail with, for [errors.Is].
 const (
@@ -20,7 +24,7 @@ const (
 	ErrNotFound = fault.NotFound
 	ErrConflict = fault.Conflict
 	ErrDenied   = fault.Denied
-	// After ErrUnavailable a change may or may not have happened. Every call is safe to repeat.
+	// After ErrUnavailable a change may or may not have happened. Repeating it does no harm.
 	ErrUnavailable = fault.Unavailable
 )
 
@@ -91,7 +95,7 @@ type Holder struct {
 	Start   time.Time  `json:"start"`
 	// End is null while the lease is held.
 	End *time.Time `json:"end"`
-	// Via is "lease", "port block" or "NAT log".
+	// Via is "lease", "port block", "NAT log" or "connection".
 	Via string `json:"via"`
 }
 
@@ -110,8 +114,15 @@ type Host struct {
 	SkewMillis int64 `json:"skew_ms"`
 }
 
-// TokenRequest asks for a join token.
-type TokenRequest struct {
+// User is somebody who has had traffic, or holds a lease.
+type User struct {
+	User      string       `json:"user"`
+	Addresses []netip.Addr `json:"addresses"`
+	meter.Counts
+}
+
+// JoinTokenRequest asks for a join token.
+type JoinTokenRequest struct {
 	// Host, if set, is the only name that may join, and may replace a host of that name.
 	Host  string        `json:"host,omitempty"`
 	Roles []string      `json:"roles" minItems:"1" enum:"agent,gateway,collector,export"`
@@ -119,8 +130,8 @@ type TokenRequest struct {
 	TTL   ipam.Duration `json:"ttl"`
 }
 
-// Token is a join token.
-type Token struct {
+// JoinToken lets hosts join.
+type JoinToken struct {
 	Token   string    `json:"token"`
 	Expires time.Time `json:"expires"`
 }

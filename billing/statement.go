@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net/netip"
+	"time"
 
 	"github.com/multiip/multiip/billing/blocklist"
 	"github.com/multiip/multiip/billing/book"
@@ -100,4 +101,23 @@ func (s *Service) addCost(ctx context.Context, st *Statement, b *book.Book, mont
 	}
 	st.Cost = rating.Total(st.Lines, places)
 	return err
+}
+
+// Members returns who a customer has had, and when, for a [ledger.Query] of that time.
+func (s *Service) Members(ctx context.Context, customer string, from, to time.Time) ([]ledger.Within, error) {
+	b, err := s.Books.Read(ctx)
+	if err != nil {
+		return nil, err
+	}
+	span := book.Span{From: cmp.Or(from, time.Unix(0, 0)), To: cmp.Or(to, s.source.Now().Add(24*time.Hour))}
+	all, bySpan := []ledger.Within{}, map[[2]int64]map[string]bool{}
+	for _, stay := range b.StaysIn(book.Customer(customer), span) {
+		key := [2]int64{stay.From.UnixMicro(), stay.To.UnixMicro()}
+		if bySpan[key] == nil {
+			bySpan[key] = map[string]bool{}
+			all = append(all, ledger.Within{Users: bySpan[key], From: stay.From, To: stay.To})
+		}
+		bySpan[key][stay.User] = true
+	}
+	return all, nil
 }

@@ -4,11 +4,15 @@ import (
 	"cmp"
 	"compress/gzip"
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"io"
+	"net/http"
+	"os"
 	"time"
 
+	"github.com/multiip/multiip/api"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/mirror"
 	"github.com/multiip/multiip/internal/sqldb"
@@ -70,6 +74,10 @@ func (c *Controller) Restore(ctx context.Context, from io.Reader, replace bool) 
 				}
 			}
 			if err := loadChunks(tx, lines); err != nil {
+				return err
+			}
+			entry := api.AuditEntry{Time: time.Now(), Actor: rootName(os.Getpid()), Action: "restore", Status: http.StatusOK}
+			if err := addEntry(tx, rand.Text(), entry); err != nil {
 				return err
 			}
 			if err := c.leases.Restore(ctx, header.Leases); err != nil {

@@ -34,6 +34,8 @@ type Config struct {
 	Host, StateDir string
 	// Socket serves root on this machine. Listen, if set, serves other machines over TLS.
 	Socket, Listen string
+	// CertFile, if set, is shown to browsers and scripts in place of the controller's own certificate.
+	CertFile, KeyFile string
 	// Advertise is the URLs that join tokens carry. Without it, they have this machine's addresses.
 	Advertise []string
 
@@ -44,8 +46,8 @@ type Config struct {
 	Ledger string
 
 	// How long records are kept. Zero is for ever.
-	KeepHistory, KeepFlows, KeepViolations time.Duration
-	KeepUsage                              ledger.Retention
+	KeepHistory, KeepFlows, KeepViolations, KeepAudit time.Duration
+	KeepUsage                                         ledger.Retention
 
 	Billing billing.Config
 }
@@ -67,7 +69,10 @@ type Controller struct {
 	violations *antispoof.Log
 	billing    *billing.Service
 
-	serving atomic.Bool
+	doorman   *doorman
+	serving   atomic.Bool
+	surveying pace.Trouble
+	surveyed  atomic.Pointer[Stats]
 }
 
 // Open connects to the stores, or starts the embedded ones.
@@ -75,7 +80,7 @@ func Open(ctx context.Context, cfg Config) (*Controller, error) {
 	if err := os.MkdirAll(cfg.StateDir, 0o700); err != nil {
 		return nil, err
 	}
-	c := &Controller{cfg: cfg, feed: mapsync.NewFeed()}
+	c := &Controller{cfg: cfg, feed: mapsync.NewFeed(), doorman: newDoorman(), surveying: pace.Trouble{Task: "read the stores"}}
 	var err error
 	if c.db, err = sqldb.Open(ctx, cmp.Or(cfg.Ledger, filepath.Join(cfg.StateDir, "ledger.db"))); err != nil {
 		return nil, err
@@ -141,6 +146,10 @@ func (c *Controller) Run(ctx context.Context) error {
 		repeat("record this controller's heartbeat", 10*time.Second, c.beat)
 		repeat("roll up usage and drop old records", time.Minute, c.tidy)
 		tasks.Go(func() error {
+			pace.Every(ctx, surveyPeriod, func() { c.surveying.Note(ctx, c.survey(ctx)) })
+			return nil
+		})
+		tasks.Go(func() error {
 			c.billing.Quotas.Run(ctx)
 			return nil
 		})
@@ -188,13 +197,8 @@ func (c *Controller) tidy(ctx context.Context) error {
 	prune(c.cfg.KeepHistory, c.ledger.ForgetImports)
 	prune(c.cfg.KeepHistory, c.ledger.ForgetSessions)
 	prune(c.cfg.KeepHistory, c.billing.Quotas.ForgetAlerts)
+	prune(c.cfg.KeepAudit, c.pruneAudit)
 	prune(c.cfg.KeepFlows, c.flows.Prune)
 	prune(c.cfg.KeepViolations, c.violations.Prune)
 	return errors.Join(errs...)
 }
-
-// Stats are figures for monitoring.
-type Stats struct{ Pools, Leases int }
-
-// Stats may be called at any time.
-func (c *Controller) Stats() Stats { return Stats{len(c.feed.Pools()), c.feed.Held()} }

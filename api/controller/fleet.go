@@ -18,28 +18,38 @@ import (
 	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
+	"github.com/multiip/multiip/meter/ledger"
 )
 
-const maxTokenLife = 30 * 24 * time.Hour
+const maxJoinLife = 30 * 24 * time.Hour
 
 func (r router) addFleet() {
-	type named struct {
+	type ofHost struct {
 		Host string `path:"host"`
 	}
 	type removal struct {
 		Host  string `path:"host"`
 		Force bool   `query:"force"`
 	}
-	answer(r, r.operation("GET /hosts", "List hosts", admins), func(ctx context.Context, _ *struct{}) ([]api.Host, error) {
+	list(r, r.operation("GET /hosts", "List hosts", readers), func(ctx context.Context, _ *Page) ([]api.Host, error) {
 		return r.hosts(ctx)
 	})
-	answer(r, r.operation("POST /join-tokens", "Make a join token", admins), func(ctx context.Context, in *body[api.TokenRequest]) (api.Token, error) {
+	list(r, r.operation("GET /meters", "List the meters that have reported in the last week", readers), func(ctx context.Context, _ *Page) ([]ledger.Meter, error) {
+		return r.ledger.Meters(ctx, r.leases.Now())
+	})
+	accept(r, r.operation("GET /ready", "Succeed if this controller can serve, for a load balancer", anyone), func(ctx context.Context, _ *struct{}) error {
+		if r.leases.Trouble() != nil || r.surveying.Err() != nil { // a stranger costs the stores nothing
+			return fault.Unavailable.Errorf("the controller is not ready: run `multiip status` on it")
+		}
+		return nil
+	})
+	answer(r, r.operation("POST /join-tokens", "Make a join token", admins), func(ctx context.Context, in *body[api.JoinTokenRequest]) (api.JoinToken, error) {
 		return r.invite(ctx, in.Body)
 	})
-	answer(r, r.operation("POST /join", "Trade a join token for a credential", access{anyone: true}), func(ctx context.Context, in *body[api.JoinRequest]) (api.Host, error) {
+	answer(r, r.operation("POST /join", "Trade a join token for a credential", anyone), func(ctx context.Context, in *body[api.JoinRequest]) (api.Host, error) {
 		return r.join(ctx, in.Body)
 	})
-	accept(r, r.operation("DELETE /hosts/{host}/credential", "Revoke a host's credential", admins), func(ctx context.Context, in *named) error {
+	accept(r, r.operation("DELETE /hosts/{host}/credential", "Revoke a host's credential", admins), func(ctx context.Context, in *ofHost) error {
 		had, err := r.trust.Revoke(ctx, in.Host)
 		if err == nil && !had {
 			return fault.NotFound.Errorf("no host named %q has a credential: see `multiip host list`", in.Host)
@@ -49,51 +59,63 @@ func (r router) addFleet() {
 	answer(r, r.operation("DELETE /hosts/{host}", "Remove a host and end its leases", admins), func(ctx context.Context, in *removal) ([]ipam.Lease, error) {
 		return r.removeHost(ctx, in.Host, in.Force)
 	})
-	op := r.operation("GET /backup", "Download a backup", admins)
-	huma.Register(r.api, op, func(ctx context.Context, _ *struct{}) (*huma.StreamResponse, error) {
+	op := endless(r.operation("GET /backup", "Download a backup", admins))
+	huma.Register(r.api, op.Operation, func(ctx context.Context, _ *struct{}) (*huma.StreamResponse, error) {
 		return &huma.StreamResponse{Body: func(exchange huma.Context) {
 			exchange.SetHeader("Content-Type", "application/gzip")
 			if err := r.backup(exchange.Context(), exchange.BodyWriter()); err != nil {
 				slog.Error("a backup failed", "error", err)
 				panic(http.ErrAbortHandler) // the only way left to tell the client
 			}
-		}}, problem(op, r.Ready(ctx))
+		}}, op.problem(r.audited(ctx, callerOf(ctx), "", func() error { return r.Ready(ctx) }))
 	})
 }
 
-func (c *Controller) invite(ctx context.Context, request api.TokenRequest) (api.Token, error) {
-	if life := request.TTL.Std(); life <= 0 || life > maxTokenLife {
-		return api.Token{}, fault.Invalid.Errorf("a join token lasts more than no time, and 30d at most")
+func (c *Controller) invite(ctx context.Context, request api.JoinTokenRequest) (api.JoinToken, error) {
+	if life := request.TTL.Std(); life <= 0 || life > maxJoinLife {
+		return api.JoinToken{}, fault.Invalid.Errorf("a join token lasts more than no time, and 30d at most")
 	}
 	if request.Host != "" {
 		if err := label.Check("host", request.Host); err != nil {
-			return api.Token{}, err
+			return api.JoinToken{}, err
 		}
 	}
 	urls, err := c.urls()
 	if err != nil {
-		return api.Token{}, err
+		return api.JoinToken{}, err
 	}
 	authority, err := c.trust.Authority(ctx)
 	if err != nil {
-		return api.Token{}, err
+		return api.JoinToken{}, err
 	}
 	expires := c.leases.Now().Add(request.TTL.Std())
-	secret, err := c.trust.Invite(ctx, trust.Invitation{Host: request.Host, Roles: request.Roles, Uses: request.Uses, Expires: expires})
-	token := trust.Token{Controllers: urls, Authority: trust.Fingerprint(authority.Certificate), Secret: secret}
-	return api.Token{Token: token.String(), Expires: expires}, err
+	secret, err := c.trust.Invite(ctx, trust.Invitation{Host: request.Host, Roles: request.Roles, Uses: request.Uses, Expires: expires}, callerOf(ctx).retryKey())
+	token := trust.JoinToken{Controllers: urls, Authority: trust.Fingerprint(authority.Certificate), Secret: secret}
+	return api.JoinToken{Token: token.String(), Expires: expires}, err
 }
 
 func (c *Controller) join(ctx context.Context, request api.JoinRequest) (api.Host, error) {
-	if !c.trust.Invited(request.Invitation) { // a stranger costs etcd nothing
+	who, invited := callerOf(ctx), c.trust.Invited(request.Invitation)
+	if !invited { // a stranger costs the stores nothing
+		if !c.doorman.admit(who.address(), request.Invitation, false) {
+			return api.Host{}, errGuessing
+		}
 		return api.Host{}, trust.ErrUninvited
+	}
+	if err := label.Check("host", request.Host); err != nil {
+		return api.Host{}, err
 	}
 	known, err := c.leases.Hosts(ctx)
 	if err != nil {
 		return api.Host{}, err
 	}
 	taken := slices.ContainsFunc(known, func(h ipam.Host) bool { return h.Name == request.Host })
-	credential, err := c.trust.Join(ctx, request.Invitation, request.Host, request.Hash, taken)
+	var credential trust.Credential
+	who.name = "host:" + request.Host
+	err = c.audited(ctx, who, "", func() (err error) {
+		credential, err = c.trust.Join(ctx, request.Invitation, request.Host, request.Hash, taken)
+		return err
+	})
 	return api.Host{Name: credential.Host, Roles: credential.Roles, State: "silent"}, err
 }
 

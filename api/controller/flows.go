@@ -26,7 +26,7 @@ func (r router) addFlowRecords() {
 	answer(r, large(r.operation("POST /flows/imports", "Import flows, each once", admins)), func(ctx context.Context, in *body[ledger.Import]) (ledger.Imported, error) {
 		return r.ledger.Import(ctx, in.Body)
 	})
-	answer(r, large(r.operation("POST /flows/attributions", "Say whose some flows are", admins)), func(ctx context.Context, in *body[[]meter.Sample]) ([]ledger.Series, error) {
+	answer(r, large(r.operation("POST /flows/attributions", "Say whose some flows are", readers)), func(ctx context.Context, in *body[[]meter.Sample]) ([]ledger.Series, error) {
 		return r.ledger.Attribute(ctx, in.Body)
 	})
 }

@@ -18,17 +18,12 @@ import (
 // gatewayWait is how long a change of pools waits for gateways that lag.
 const gatewayWait = 3 * time.Second
 
-type body[T any] struct{ Body T }
-
 func (r router) addPools() {
-	type named struct {
-		Name string `path:"name"`
-	}
 	type change struct {
 		Name string `path:"name"`
 		Body api.PoolChange
 	}
-	answer(r, r.operation("GET /pools", "List pools", admins), func(ctx context.Context, _ *struct{}) ([]ipam.PoolStatus, error) {
+	list(r, r.operation("GET /pools", "List pools", readers), func(ctx context.Context, _ *Page) ([]ipam.PoolStatus, error) {
 		return r.leases.Pools(ctx)
 	})
 	answer(r, r.operation("POST /pools", "Add a pool", admins), func(ctx context.Context, in *body[ipam.Pool]) (ipam.Pool, error) {
@@ -65,18 +60,18 @@ type leaseFilter struct {
 
 func (r router) addLeases() {
 	type Filter = leaseFilter // the framework reads only exported fields
-	type page struct {
+	type selection struct {
 		Filter
-		Limit int `query:"limit" default:"1000" minimum:"1" maximum:"1000000"`
+		Page
 	}
 	type identified struct {
 		ID string `path:"id"`
 	}
-	answer(r, r.operation("GET /leases", "List held leases", admins), func(ctx context.Context, in *leaseFilter) ([]ipam.Lease, error) {
-		return r.leases.Leases(ctx, mapsync.Filter(*in).Matches)
+	list(r, r.operation("GET /leases", "List held leases", readers), func(ctx context.Context, in *selection) ([]ipam.Lease, error) {
+		return r.leases.Leases(ctx, mapsync.Filter(in.Filter).Matches)
 	})
-	answer(r, r.operation("GET /history", "List held and ended leases", admins), func(ctx context.Context, in *page) ([]ipam.Lease, error) {
-		return r.history.Search(ctx, mapsync.Filter(in.Filter), in.Limit)
+	list(r, r.operation("GET /history", "List held and ended leases, newest first", readers), func(ctx context.Context, in *selection) ([]ipam.Lease, error) {
+		return newestFirst(r.history.Search(ctx, mapsync.Filter(in.Filter), in.needs()))
 	})
 	answer(r, large(r.operation("POST /leases", "Reserve addresses, all or none", admins)), func(ctx context.Context, in *body[api.Reservations]) (ipam.Reserved, error) {
 		return r.leases.Reserve(ctx, in.Body.Reservations, in.Body.DryRun)
@@ -96,7 +91,7 @@ func (c *Controller) erase(ctx context.Context, user, alias string) error {
 	if err := label.CheckUser(user); err != nil {
 		return err
 	}
-	for _, erase := range []func(context.Context, string, string) error{c.history.Erase, c.ledger.Erase, c.flows.Erase, c.billing.Erase} {
+	for _, erase := range []func(context.Context, string, string) error{c.history.Erase, c.ledger.Erase, c.flows.Erase, c.billing.Erase, c.eraseFromAudit} {
 		if err := erase(ctx, user, alias); err != nil {
 			return err
 		}

@@ -50,11 +50,11 @@ func (r router) addMap() {
 		}
 		return r.feed.Next(ctx, mapsync.Query{After: in.After, Host: in.Host}, wait)
 	})
-	op := r.operation("GET /map/stream", "Follow the map, one JSON update on each line", followers)
-	huma.Register(r.api, op, func(ctx context.Context, in *stream) (*huma.StreamResponse, error) {
-		return &huma.StreamResponse{Body: func(ctx huma.Context) { r.stream(ctx, mapsync.Query(*in)) }}, problem(op, r.leases.Ping(ctx))
+	op := endless(r.operation("GET /map/stream", "Follow the map, one JSON update on each line", followers))
+	huma.Register(r.api, op.Operation, func(ctx context.Context, in *stream) (*huma.StreamResponse, error) {
+		return &huma.StreamResponse{Body: func(ctx huma.Context) { r.stream(ctx, mapsync.Query(*in)) }}, op.problem(r.leases.Ping(ctx))
 	})
-	answer(r, r.operation("GET /whois", "Say who was behind an address", admins), func(ctx context.Context, in *question) (api.Whois, error) {
+	answer(r, r.operation("GET /whois", "Say who was behind an address", readers), func(ctx context.Context, in *question) (api.Whois, error) {
 		if in.At.IsZero() {
 			in.At = r.leases.Now()
 		}
@@ -70,7 +70,7 @@ func (c *Controller) stream(exchange huma.Context, q mapsync.Query) {
 	for wait := time.Duration(0); ; wait = mapsync.Pulse {
 		update, err := c.feed.Next(ctx, q, wait)
 		// A follower is sent on its way when this controller may have fallen behind.
-		if err != nil || c.leases.Trouble() != nil || c.allow(ctx, followers, request.Header.Get("Authorization"), q.Host) != nil {
+		if _, refusal := c.allow(request, followers, q.Host); err != nil || c.leases.Trouble() != nil || refusal != nil {
 			return
 		}
 		_ = control.SetWriteDeadline(time.Now().Add(maxWait))

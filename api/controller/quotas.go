@@ -3,6 +3,7 @@ package controller
 import (
 	"context"
 
+	"github.com/multiip/multiip/api/internal/trust"
 	"github.com/multiip/multiip/billing/blocklist"
 	"github.com/multiip/multiip/billing/book"
 	"github.com/multiip/multiip/billing/quota"
@@ -11,13 +12,14 @@ import (
 func (r router) addQuotas() {
 	type selection struct {
 		Account book.Account `query:"account"`
+		Page
 	}
 	type removal struct {
 		Account book.Account `query:"account" required:"true"`
 		Name    string       `query:"name" doc:"Without it, all the account's quotas go."`
 	}
-	answer(r, r.operation("GET /quotas", "List quotas, and what is used of them", admins), func(ctx context.Context, in *selection) ([]quota.Status, error) {
-		return r.billing.Quotas.Statuses(ctx, in.Account)
+	list(r, r.operation("GET /quotas", "List quotas, and what is used of them", customers), func(ctx context.Context, in *selection) ([]quota.Status, error) {
+		return ofAccount(ctx, in.Account, r.billing.Quotas.Statuses)
 	})
 	answer(r, large(r.operation("POST /quotas", "Set quotas, all or none", admins)), func(ctx context.Context, in *body[quota.Setting]) (quota.Settled, error) {
 		return r.billing.Quotas.Set(ctx, in.Body)
@@ -25,10 +27,13 @@ func (r router) addQuotas() {
 	accept(r, r.operation("DELETE /quotas", "Remove quotas", admins), func(ctx context.Context, in *removal) error {
 		return r.billing.Quotas.Remove(ctx, in.Account, in.Name)
 	})
-	answer(r, r.operation("GET /topups", "List top-ups", admins), func(ctx context.Context, in *selection) ([]quota.TopUp, error) {
-		return r.billing.Quotas.TopUps(ctx, in.Account)
+	list(r, r.operation("GET /topups", "List top-ups", customers), func(ctx context.Context, in *selection) ([]quota.TopUp, error) {
+		return ofAccount(ctx, in.Account, r.billing.Quotas.TopUps)
 	})
 	answer(r, r.operation("POST /topups", "Add money or bytes", admins), func(ctx context.Context, in *body[quota.TopUp]) (quota.TopUp, error) {
+		if key := callerOf(ctx).retryKey(); in.Body.ID == "" && key != "" {
+			in.Body.ID = trust.Hash(key)[:26]
+		}
 		return r.billing.Quotas.TopUp(ctx, in.Body)
 	})
 }

@@ -80,13 +80,8 @@ func (c *Controller) statementOn(ctx context.Context, host, user string) (billin
 }
 
 func (r router) addHeartbeat() {
-	type heartbeat struct {
-		Host          string `path:"host"`
-		Authorization string `header:"Authorization" hidden:"true"`
-		Body          mapsync.Heartbeat
-	}
-	answer(r, r.operation("POST /hosts/{host}/heartbeat", "Say that a role is running", hosts), func(ctx context.Context, in *heartbeat) (api.Clock, error) {
-		if denied := r.allow(ctx, access{ownHost: []string{in.Body.Role}}, in.Authorization, in.Host); denied != nil {
+	answer(r, r.operation("POST /hosts/{host}/heartbeat", "Say that a role is running", hosts), func(ctx context.Context, in *fromHost[mapsync.Heartbeat]) (api.Clock, error) {
+		if _, denied := r.allow(callerOf(ctx).Request, access{ownHost: []string{in.Body.Role}}, in.Host); denied != nil {
 			return api.Clock{}, fault.Denied.Errorf("%w", denied)
 		}
 		in.Body.Host = in.Host

@@ -10,10 +10,13 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"os"
+	"os/user"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/multiip/multiip/api/internal/trust"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/hostnet"
 	"github.com/multiip/multiip/internal/pace"
@@ -27,7 +30,7 @@ func (c *Controller) serve(ctx context.Context) error {
 		return err
 	}
 	tasks, ctx := errgroup.WithContext(ctx)
-	tasks.Go(func() error { return serveHTTP(context.WithValue(ctx, localRoot{}, true), local, handler, nil) })
+	tasks.Go(func() error { return serveHTTP(ctx, local, handler, nil) })
 	tasks.Go(func() error {
 		if c.cfg.Listen == "" {
 			c.serving.Store(true)
@@ -60,18 +63,61 @@ func (c *Controller) serveTLS(ctx context.Context, handler http.Handler) error {
 	if err != nil {
 		return err
 	}
+	if _, err := c.cfg.Certificate(); err != nil {
+		return err
+	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", c.cfg.Listen)
 	if err != nil {
 		return fmt.Errorf("%w: choose another listen in [controller]", err)
 	}
 	c.serving.Store(true)
-	return serveHTTP(ctx, listener, handler, &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS13})
+	return serveHTTP(ctx, listener, handler, &tls.Config{MinVersion: tls.VersionTLS13, GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+		if c.cfg.CertFile == "" || hello.ServerName == trust.ServerName {
+			return &certificate, nil
+		}
+		return c.cfg.Certificate() // read each time, so that a renewed one needs no reload
+	}})
+}
+
+// Certificate reads the site's own, or returns nil if there is none.
+func (cfg Config) Certificate() (*tls.Certificate, error) {
+	if cfg.CertFile == "" {
+		return nil, nil
+	}
+	certificate, err := tls.LoadX509KeyPair(cfg.CertFile, cfg.KeyFile)
+	if err != nil {
+		return nil, fmt.Errorf("tls_cert and tls_key in [controller] must name a certificate and its key, in PEM: %w", err)
+	}
+	return &certificate, nil
+}
+
+// markRoot is for connections by the socket, which lets no one else in.
+func markRoot(ctx context.Context, conn net.Conn) context.Context {
+	if local, is := conn.(*net.UnixConn); is {
+		if peer, err := rootsock.Peer(local); err == nil {
+			return context.WithValue(ctx, localRoot{}, rootName(int(peer.Pid)))
+		}
+	}
+	return ctx
+}
+
+// rootName says who has become root, where the kernel has kept the UID of their login.
+func rootName(pid int) string {
+	uid, _ := os.ReadFile(fmt.Sprintf("/proc/%d/loginuid", pid))
+	if text := string(uid); text == "" || text == "0" || text == "4294967295" {
+		return "root"
+	}
+	if account, err := user.LookupId(string(uid)); err == nil {
+		return "root (" + account.Username + ")"
+	}
+	return "root (" + string(uid) + ")"
 }
 
 // serveHTTP serves until ctx ends, which also ends the requests under way.
 func serveHTTP(ctx context.Context, listener net.Listener, handler http.Handler, secure *tls.Config) (err error) {
 	server := &http.Server{
 		Handler: handler, TLSConfig: secure,
+		ConnContext:       markRoot,
 		BaseContext:       func(net.Listener) context.Context { return ctx },
 		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
 		HTTP2:    &http.HTTP2Config{SendPingTimeout: time.Minute},
@@ -96,7 +142,7 @@ func (c *Controller) urls() ([]string, error) {
 	}
 	host, port, err := net.SplitHostPort(c.cfg.Listen)
 	if err != nil {
-		return nil, fault.Conflict.Errorf(`the controller serves only its own machine: set listen = ":7443" in [controller] and restart it`)
+		return nil, fault.Conflict.Errorf(`the controller serves only its own machine: set listen = ":7443" in [controller] and reload it`)
 	}
 	if addr, _ := netip.ParseAddr(host); host != "" && !addr.IsUnspecified() {
 		return []string{"https://" + c.cfg.Listen}, nil

@@ -34,9 +34,16 @@ type backupCmd struct {
 	File string `arg:"" help:"Where to write it, or - for standard output. It holds secrets."`
 }
 
-func (c backupCmd) Run(ctx context.Context, e *env, cfg *config.Config, client *api.Client) error {
+func (c backupCmd) Run(ctx context.Context, e *env, client *api.Client) error {
 	write := func(to io.Writer) error {
-		err := withStopped(ctx, cfg, func(c *controller.Controller) error { return c.Backup(ctx, to) })
+		if e.server != "" {
+			return client.Backup(ctx, to)
+		}
+		cfg, err := e.config()
+		if err != nil {
+			return err
+		}
+		err = withStopped(ctx, cfg, func(c *controller.Controller) error { return c.Backup(ctx, to) })
 		if errors.Is(err, errRunning) {
 			return client.Backup(ctx, to)
 		}

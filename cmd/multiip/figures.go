@@ -28,12 +28,30 @@ func gatewayFigures(s natgw.Stats) []health.Figure {
 	}
 }
 
-func controllerFigures(c *controller.Controller) []health.Figure {
-	s := c.Stats()
-	return []health.Figure{
-		{Name: "pools", Help: "Pools in the map.", Value: int64(s.Pools)},
+func controllerFigures(s controller.Stats) []health.Figure {
+	figures := []health.Figure{
+		{Name: "pools", Help: "Pools in the map.", Value: int64(len(s.Pools))},
 		{Name: "leases", Help: "Leases held in the map.", Value: int64(s.Leases)},
+		{Name: "failed_logins_total", Help: "Requests with an unknown secret.", Value: s.FailedLogins},
 	}
+	add := func(name, help, label, of string, value int64) {
+		figures = append(figures, health.Figure{Name: name, Help: help, Label: label, Of: of, Value: value})
+	}
+	for _, p := range s.Pools {
+		add("pool_addresses", "Addresses that logins draw from.", "pool", p.Name, p.Size)
+		add("pool_held", "Addresses that are leased.", "pool", p.Name, int64(p.Held))
+		add("pool_resting", "Addresses in quarantine.", "pool", p.Name, int64(p.Resting))
+	}
+	for host, silent := range s.Hosts {
+		add("host_silent", "Whether a role of the host has stopped its heartbeats.", "host", host, health.Flag(silent))
+	}
+	for meter, silent := range s.Meters {
+		add("meter_silent", "Whether the meter's readings have stopped.", "meter", meter, health.Flag(silent))
+	}
+	for reason, bytes := range s.Unattributed {
+		add("unattributed_bytes", "Bytes of the last hour that have no user.", "reason", reason, bytes)
+	}
+	return figures
 }
 
 func collectorFigures(s collector.Stats) []health.Figure {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -8,11 +9,13 @@ import (
 
 	"github.com/multiip/multiip/api"
 	"github.com/multiip/multiip/ipam"
+	"github.com/multiip/multiip/meter/ledger"
 )
 
 type hostCmd struct {
 	Token  hostTokenCmd  `cmd:"" help:"Print a token with which a new host runs 'multiip join'."`
 	List   hostListCmd   `cmd:"" help:"List hosts, and say which are silent."`
+	Meters hostMetersCmd `cmd:"" help:"List the meters of the last week, and say which are silent."`
 	Revoke hostRevokeCmd `cmd:"" help:"End a host's credential. Its leases stay."`
 	Remove hostRemoveCmd `cmd:"" help:"Forget a host that is gone, and free its addresses."`
 }
@@ -25,12 +28,12 @@ type hostTokenCmd struct {
 }
 
 func (c hostTokenCmd) Run(ctx context.Context, e *env, client *api.Client) error {
-	token, err := client.NewToken(ctx, api.TokenRequest{Host: strings.ToLower(c.Host), Roles: c.Role, Uses: c.Uses, TTL: c.TTL})
+	token, err := client.NewJoinToken(ctx, api.JoinTokenRequest{Host: strings.ToLower(c.Host), Roles: c.Role, Uses: c.Uses, TTL: c.TTL})
 	if err != nil {
 		return err
 	}
 	if e.json {
-		return show(e, []api.Token{token}, "", nil)
+		return show(e, []api.JoinToken{token}, "", nil)
 	}
 	fmt.Println(token.Token)
 	return nil
@@ -46,6 +49,18 @@ func (hostListCmd) Run(ctx context.Context, e *env, client *api.Client) error {
 	return show(e, hosts, "HOST ROLES STATE LEASES HEARD SKEW JOINED", func(h api.Host) []string {
 		skew := (time.Duration(h.SkewMillis) * time.Millisecond).Round(100 * time.Millisecond)
 		return []string{h.Name, strings.Join(h.Roles, ","), h.State, number(h.Leases), stamp(h.Heard), skew.String(), stamp(h.Joined)}
+	})
+}
+
+type hostMetersCmd struct{}
+
+func (hostMetersCmd) Run(ctx context.Context, e *env, client *api.Client) error {
+	meters, err := client.Meters(ctx)
+	if err != nil {
+		return err
+	}
+	return show(e, meters, "METER STATE THROUGH", func(m ledger.Meter) []string {
+		return []string{m.Name, cmp.Or(when(m.Silent, "silent"), "ok"), stamp(m.Through)}
 	})
 }
 

@@ -6,17 +6,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"os/signal"
-	"path/filepath"
 	"syscall"
 
 	"github.com/alecthomas/kong"
 
 	"github.com/multiip/multiip/api"
 	"github.com/multiip/multiip/cmd/multiip/internal/config"
-	"github.com/multiip/multiip/internal/statefile"
 )
 
 // version is set by the build.
@@ -25,14 +22,18 @@ var version = "development"
 type commands struct {
 	Config  string           `help:"The config file." env:"MULTIIP_CONFIG" default:"/etc/multiip/multiip.toml" placeholder:"FILE"`
 	JSON    bool             `help:"Print one JSON array in place of a table."`
+	Server  string           `help:"Ask this controller, with the token in $MULTIIP_TOKEN." env:"MULTIIP_SERVER" placeholder:"URL"`
+	CA      string           `help:"With --server, trust what 'multiip authority' printed." env:"MULTIIP_CA" name:"ca" placeholder:"FILE"`
 	Version kong.VersionFlag `help:"Print the version."`
 
-	Init   initCmd   `cmd:"" group:"This machine" help:"Write a config, and put the PAM module in the login path."`
-	Join   joinCmd   `cmd:"" group:"This machine" help:"Join a controller on another machine."`
-	Run    runCmd    `cmd:"" group:"This machine" help:"Run the roles that have a section in the config."`
-	Status statusCmd `cmd:"" group:"This machine" help:"Say whether each role is ready, and fail unless all are."`
-	Doctor doctorCmd `cmd:"" group:"This machine" help:"Check the machine's set-up, and give remedies."`
-	Reset  resetCmd  `cmd:"" group:"This machine" help:"Remove multiip's routes, guard, NAT and counters from the kernel."`
+	Init    initCmd   `cmd:"" group:"This machine" help:"Write a config, and put the PAM module in the login path."`
+	Join    joinCmd   `cmd:"" group:"This machine" help:"Join a controller on another machine."`
+	Run     runCmd    `cmd:"" group:"This machine" help:"Run the roles that have a section in the config."`
+	Status  statusCmd `cmd:"" group:"This machine" help:"Say whether each role is ready, and fail unless all are."`
+	Doctor  doctorCmd `cmd:"" group:"This machine" help:"Check the machine's set-up, and give remedies."`
+	Reset   resetCmd  `cmd:"" group:"This machine" help:"Remove multiip's routes, guard, NAT and counters from the kernel."`
+	Deinit  deinitCmd `cmd:"" group:"This machine" help:"Back out: remove the PAM line, stop the daemon, and reset. Config and data stay."`
+	Configs configCmd `cmd:"" group:"This machine" name:"config" help:"Check the config."`
 
 	Session sessionCmd `cmd:"" group:"Addresses" help:"Do what the PAM module does, for scripts."`
 	Pool    poolCmd    `cmd:"" group:"Addresses" help:"Manage the pools that addresses come from."`
@@ -59,12 +60,24 @@ type commands struct {
 	Host    hostCmd    `cmd:"" group:"The fleet" help:"Invite, list and remove hosts."`
 	Backup  backupCmd  `cmd:"" group:"The fleet" help:"Write the leases and the ledger to a file."`
 	Restore restoreCmd `cmd:"" group:"The fleet" help:"Load a backup, with the controller stopped."`
+
+	Token     tokenCmd     `cmd:"" group:"The API and the dashboard" help:"Make, list and revoke tokens."`
+	Audit     auditCmd     `cmd:"" group:"The API and the dashboard" help:"List who has changed what."`
+	Authority authorityCmd `cmd:"" group:"The API and the dashboard" help:"Print the certificate that signs the controllers' own."`
+
+	Completion completionCmd `cmd:"" group:"Help" help:"Print a script that completes commands in a shell."`
+	Manual     manualCmd     `cmd:"" group:"Help" help:"Print every command with its flags, in Markdown."`
+	Complete   completeCmd   `cmd:"" hidden:"" passthrough:""`
+}
+
+func newParser(cli *commands) *kong.Kong {
+	return kong.Must(cli, kong.Name("multiip"), kong.Description("An address for each user of a shared Linux host."), kong.Help(helpWithExamples),
+		kong.Vars{"version": "multiip " + version}, kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}))
 }
 
 func main() {
 	var cli commands
-	parser := kong.Must(&cli, kong.Name("multiip"), kong.Description("An address for each user of a shared Linux host."),
-		kong.Vars{"version": "multiip " + version}, kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}))
+	parser := newParser(&cli)
 	args := os.Args[1:]
 	if len(args) == 0 {
 		args = []string{"--help"}
@@ -77,7 +90,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal kills
 	command.BindTo(ctx, (*context.Context)(nil))
-	e := &env{path: cli.Config, json: cli.JSON}
+	e := &env{path: cli.Config, json: cli.JSON, server: cli.Server, authority: cli.CA}
 	if err := errors.Join(command.BindSingletonProvider(e.config), command.BindSingletonProvider(e.client)); err != nil {
 		panic(err)
 	}
@@ -92,6 +105,8 @@ func main() {
 type env struct {
 	path string
 	json bool
+	// server, if set, takes the place of the config in finding a controller.
+	server, authority string
 	// failure is why the config or the client could not be made. The command
 	// parser would put the name of a Go type before it.
 	failure error
@@ -102,34 +117,11 @@ func (e *env) config() (cfg *config.Config, _ error) {
 	return cfg, e.failure
 }
 
-func (e *env) client(cfg *config.Config) (client *api.Client, _ error) {
-	client, e.failure = connect(cfg)
+func (e *env) client() (client *api.Client, _ error) {
+	if e.server != "" {
+		client, e.failure = connectByToken(e.server, os.Getenv("MULTIIP_TOKEN"), e.authority)
+	} else if cfg, err := e.config(); err == nil {
+		client, e.failure = connect(cfg)
+	}
 	return client, e.failure
-}
-
-var credentialFormat = statefile.Format[api.Credential]{Version: 1}
-
-func credentialPath(cfg *config.Config) string { return filepath.Join(cfg.StateDir, "credential.json") }
-
-// connect returns a client of the controller on this machine, or of the one that it has joined.
-func connect(cfg *config.Config) (*api.Client, error) {
-	if cfg.Controller != nil {
-		return api.Local(cfg.Socket("controller")), nil
-	}
-	credential, err := credentialFormat.Load(credentialPath(cfg))
-	switch {
-	case errors.Is(err, fs.ErrNotExist) && len(cfg.Controllers) == 0: // the controller may have a config of its own
-		return api.Local(cfg.Socket("controller")), nil
-	case errors.Is(err, fs.ErrNotExist):
-		return nil, errors.New("this host has not joined: run `multiip host token` on the controller, and `multiip join` here")
-	case errors.Is(err, fs.ErrPermission):
-		return nil, errors.New("no permission to read this host's credential: run this as root")
-	case err != nil:
-		return nil, err
-	case credential.Host != cfg.Host:
-		return nil, fmt.Errorf("this host joined as %s and is now called %s: set host = %[1]q in the config, or join again", credential.Host, cfg.Host)
-	case len(cfg.Controllers) > 0:
-		credential.Controllers = cfg.Controllers
-	}
-	return api.Remote(credential), nil
 }

@@ -16,7 +16,7 @@ import (
 const defaultQuarantine = 5 * time.Minute
 
 type poolCmd struct {
-	Add    poolAddCmd    `cmd:"" help:"Add a pool. Example: multiip pool add users 10.77.0.0/16 --nat"`
+	Add    poolAddCmd    `cmd:"" help:"Add a pool."`
 	List   poolListCmd   `cmd:"" help:"List pools in the order that logins try them."`
 	Set    poolSetCmd    `cmd:"" help:"Change or grow a pool. A list flag replaces the list, and an empty one clears it."`
 	Drain  poolDrainCmd  `cmd:"" help:"Give no more leases from a pool at login."`

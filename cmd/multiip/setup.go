@@ -1,13 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -24,7 +24,7 @@ import (
 const pamProfile = "/usr/share/pam-configs/multiip"
 
 var sections = map[string]string{
-	"controller": "[controller]\n# listen = \":7443\"    # for agents and gateways on other machines\n",
+	"controller": "[controller]\n# listen = \":7443\"    # for the dashboard, the API, and other machines\n",
 	"agent":      "[agent]\nlinger = \"60s\"\nmode = \"reject\"      # or \"rewrite\", \"audit\"\n",
 	"gateway":    "[gateway]\ninterval = \"10s\"     # between counter readings\n",
 	"collector":  "# [[collector.exporter]]    # one for each device that sends flows\n# address = \"192.0.2.1\"\n",
@@ -33,7 +33,7 @@ var sections = map[string]string{
 
 func configText(roles []string) string {
 	text := "state_dir = \"/var/lib/multiip\"\nrun_dir = \"/run/multiip\"\n"
-	for _, role := range []string{"controller", "agent", "gateway", "collector", "export"} {
+	for _, role := range config.RoleNames {
 		if slices.Contains(roles, role) {
 			text += "\n" + sections[role]
 		}
@@ -74,7 +74,8 @@ func (c initCmd) Run(ctx context.Context, e *env) error {
 			return err
 		}
 	}
-	e.say("Next: start `multiip run`%s, and check with `multiip doctor`.", when(cfg.Controller != nil && (cfg.Agent == nil || cfg.Agent.Binding != loginhook.Shared), ", add a pool with `multiip pool add users 10.77.0.0/16 --nat`"))
+	e.say("Next: run `%s`%s, and check with `multiip doctor`.", cmp.Or(when(hasService(), "systemctl enable --now multiip"), "multiip run"),
+		when(cfg.Controller != nil && (cfg.Agent == nil || cfg.Agent.Binding != loginhook.Shared), ", add a pool with `multiip pool add users 10.77.0.0/16 --nat`"))
 	return nil
 }
 
@@ -86,10 +87,8 @@ func exists(path string) bool {
 // enablePAM uses Debian's tool where the module's profile is installed and fits, and says what to do elsewhere.
 func enablePAM(ctx context.Context, e *env, cfg *config.Config) error {
 	if !doctor.InPAM() && exists(pamProfile) && cfg.Agent.Socket == doctor.DefaultSocket {
-		enable := exec.CommandContext(ctx, "pam-auth-update", "--package", "--enable", "multiip")
-		enable.Env = append(os.Environ(), "DEBIAN_FRONTEND=noninteractive")
-		if output, err := enable.CombinedOutput(); err != nil {
-			return fmt.Errorf("pam-auth-update failed: %w: %s", err, output)
+		if err := system(ctx, "pam-auth-update", "--package", "--enable", "multiip"); err != nil {
+			return err
 		}
 	}
 	if doctor.InPAM() {

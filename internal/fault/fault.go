@@ -59,7 +59,7 @@ func OfStatus(status int) Kind {
 		return NotFound
 	case http.StatusConflict:
 		return Conflict
-	case http.StatusForbidden, http.StatusUnauthorized:
+	case http.StatusForbidden, http.StatusUnauthorized, http.StatusTooManyRequests:
 		return Denied
 	}
 	return Unavailable

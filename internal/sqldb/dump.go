@@ -15,6 +15,7 @@ var tables = []string{
 	"leases", "violations", "series", "usage", "tiers", "streams", "billed", "gaps", "layouts", "flows", "flow_runs", "awaited", "imported",
 	"profiles", "packing", "revisions", "sessions",
 	"members", "tariffs", "assignments", "periods", "invoices", "charged", "quotas", "topups", "blocks", "alerts",
+	"audit",
 }
 
 // A chunk ends at either.

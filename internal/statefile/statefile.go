@@ -99,6 +99,18 @@ func Publish(path string, mode fs.FileMode, group int, content []byte) error {
 	})
 }
 
+// Rewrite is [Replace] for a file that exists, and keeps its mode.
+func Rewrite(path string, content []byte) error {
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	return replace(path, true, func(file *os.File) error {
+		_, err := file.Write(content)
+		return errors.Join(err, file.Chmod(info.Mode()))
+	})
+}
+
 func replace(path string, flush bool, write func(*os.File) error) error {
 	dir := filepath.Dir(path)
 	// A fixed name, so that crashes leave no growing pile.

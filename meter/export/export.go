@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -83,6 +84,8 @@ type Export struct {
 	// These belong to the goroutine in tell.
 	state   state
 	unsaved bool
+	// inTouch is since when the controller has answered.
+	inTouch time.Time
 	cursor  string
 }
 
@@ -186,7 +189,15 @@ func (e *Export) catchUp() {
 		e.cursor = cursor
 		e.state.list(e.follower.Select(ipam.Lease.Held), now)
 	}
-	e.state.tick(now, e.cfg.Interim, e.cfg.StopDelay)
+	// After an outage, the meters too need time to deliver.
+	delay := e.cfg.StopDelay
+	if e.inTouch.IsZero() || e.telling.Err() != nil {
+		e.inTouch = time.Now()
+	}
+	if time.Since(e.inTouch) < delay {
+		delay = math.MaxInt64
+	}
+	e.state.tick(now, e.cfg.Interim, delay)
 }
 
 func (e *Export) commit(ctx context.Context) error {

@@ -23,6 +23,8 @@ type Query struct {
 	User, Host, Pool, Class, Meter string
 	// Users, unless it is nil, selects several.
 	Users map[string]bool
+	// Within, unless it is nil, takes the place of Users. Its times lie between From and To.
+	Within []Within
 	// From and To are moved outwards to whole buckets. Zero is no bound.
 	From, To time.Time
 	// By has any of user, host, pool, class, meter and rule_set, and at most one
@@ -60,11 +62,35 @@ func (l *Ledger) Usage(ctx context.Context, q Query) (Report, error) {
 	if !q.To.IsZero() && !q.From.Before(q.To) {
 		return Report{}, fault.Invalid.Errorf("the start %s is not before the end %s: swap them", q.From.Format(time.RFC3339), q.To.Format(time.RFC3339))
 	}
-	s := summing{query: q, group: group, sums: map[rowKey]meter.Counts{}, estimated: map[rowKey]bool{}, unbilled: map[string]bool{}}
-	if err := l.db.Read(ctx, s.run); err != nil {
-		return Report{}, err
+	s := summing{group: group, sums: map[rowKey]meter.Counts{}, estimated: map[rowKey]bool{}, unbilled: map[string]bool{}}
+	err = l.db.Read(ctx, func(tx *sqldb.Tx) error {
+		for _, s.query = range q.parts() {
+			if err := s.run(tx); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return s.finish(), err
+}
+
+// Within is some users for some time.
+type Within struct {
+	Users    map[string]bool
+	From, To time.Time
+}
+
+// parts returns the queries whose sums make up q's. The last has q's time, and so gives the report its bounds and gaps.
+func (q Query) parts() (parts []Query) {
+	for _, within := range q.Within {
+		part := q
+		part.Users, part.From, part.To = within.Users, within.From, within.To
+		parts = append(parts, part)
 	}
-	return s.finish(), nil
+	if q.Within != nil {
+		q.Users = map[string]bool{}
+	}
+	return append(parts, q)
 }
 
 type rowKey struct {
@@ -89,6 +115,7 @@ func (s *summing) run(tx *sqldb.Tx) error {
 	if err != nil {
 		return err
 	}
+	s.report = Report{}
 	from, to, err := s.bounds(tx, tiers)
 	if err != nil {
 		return err
@@ -143,7 +170,7 @@ func (s *summing) readSeries(tx *sqldb.Tx) error {
 	where.Is("pool", s.query.Pool)
 	where.Is("class", s.query.Class)
 	where.Is("meter", s.query.Meter)
-	s.series = map[int64]Series{}
+	s.series, s.chosen = map[int64]Series{}, nil
 	var row storedSeries
 	return tx.Each(seriesFields(&row), func() error {
 		if s.query.Users != nil && !s.query.Users[row.User] {

@@ -6,6 +6,8 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -15,10 +17,16 @@ import (
 )
 
 func main() {
-	lab.Main(lab.Needs{Packages: []string{"demo"}, Product: true}, func() int {
+	needs := lab.Needs{Packages: []string{"demo"}, Product: true}
+	if slices.Contains(os.Args, "keep") {
+		needs.Doors = 2
+	}
+	lab.Main(needs, func() int {
 		d := demo{t: new(lab.Program)}
 		d.build()
-		d.play()
+		if d.play(); needs.Doors > 0 {
+			d.keep()
+		}
 		return d.t.Close()
 	})
 }
@@ -28,7 +36,7 @@ type demo struct {
 	login, gateway, outside *lab.Machine
 
 	mu   sync.Mutex
-	seen []string // by the outside server
+	seen []string // by the outside server: the first request, and the last
 }
 
 const url = "http://" + lab.Server
@@ -44,9 +52,9 @@ func (d *demo) build() {
 	d.serveFiles()
 
 	heading("A gateway (%s outside), and a login host (%s) that joins it", lab.Edge, lab.Address(0))
-	d.gateway.Serve("[controller]\nlisten = \"" + lab.Inside + ":7443\"\n\n[gateway]\ninterval = \"1s\"\nport_block = 200\n")
+	d.gateway.Serve("[controller]\nlisten = \"" + lab.Inside + ":7443\"\n\n[gateway]\ninterval = \"1s\"\nport_block = 200\nflows = true\n")
 	show(d.gateway, "multiip pool add users "+lab.PrivatePool+" --nat")
-	d.login.Write(lab.ConfigPath, "[agent]\nlinger = \"1s\"\n")
+	d.login.Write(lab.ConfigPath, "[agent]\nlinger = \"1s\"\ninterval = \"1s\"\n")
 	prompt("root@login", "multiip join TOKEN")
 	fmt.Println(d.login.Run("multiip join " + d.gateway.Run("multiip host token")))
 	d.login.Serve("")
@@ -62,7 +70,7 @@ func (d *demo) serveFiles() {
 	server := &http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		size, _ := strconv.Atoi(strings.TrimPrefix(r.URL.Path, "/"))
 		d.mu.Lock()
-		d.seen = append(d.seen, r.RemoteAddr+" "+r.URL.Path)
+		d.seen = append(d.seen[:min(len(d.seen), 1)], r.RemoteAddr+" "+r.URL.Path)
 		d.mu.Unlock()
 		_, _ = io.WriteString(w, strings.Repeat("x", size))
 	})}

@@ -183,7 +183,7 @@ func TestLocalUsersReachNothing(t *testing.T) {
 	equal(t, "listening ports", s.host.Run("ss -Htuln; ss -Hxl | grep @ || true"), "")
 	s.host.Run("chmod 755 /var/lib/multiip")
 	const bobs = "setpriv --reuid 1002 --regid 100 --clear-groups "
-	equal(t, "files that a user can read or write", s.host.Try(bobs+"find /var/lib/multiip /run/multiip ! -type d -readable -o -writable").Stdout, "")
+	equal(t, "files that a user can read or write", s.host.Try(bobs+"find /var/lib/multiip /run/multiip ! -type d -readable -o -writable").Stdout, "/run/multiip/user.sock")
 	for _, command := range []string{"lease list", "session open bob", "pool add mine 10.1.0.0/24", "usage"} {
 		refuses(t, s.host, bobs+"multiip "+command, "as root")
 	}

@@ -144,7 +144,7 @@ func TestNATLog(t *testing.T) {
 	await(t, "a connection older than the gateway's process", []string{"alice"}, func() []string { return s.whoisPublic(open, "") })
 	result := s.gateway.Try("multiip whois --json " + missed + " " + at(then))
 	equal(t, "a connection that was missed", result.Stdout, "[]")
-	contains(t, result.Stderr, "NAT log is incomplete")
+	contains(t, result.Stderr, "log of connections is incomplete")
 }
 
 func TestConnectionLimit(t *testing.T) {

@@ -73,6 +73,7 @@ func (a *Authority) Issue(names []string) (tls.Certificate, error) {
 func Pinned(fingerprint string) *tls.Config {
 	return &tls.Config{
 		MinVersion:         tls.VersionTLS13,
+		ServerName:         ServerName,
 		InsecureSkipVerify: true, //nolint:gosec // VerifyConnection does it, against the pin in place of the system's roots
 		VerifyConnection: func(state tls.ConnectionState) error {
 			chain := state.PeerCertificates

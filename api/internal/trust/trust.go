@@ -1,5 +1,5 @@
-// Package trust keeps what lets hosts and controllers know each other: the
-// certificate authority, join tokens and hosts' credentials. Secrets are stored as hashes.
+// Package trust keeps what lets controllers and their callers know each other: the certificate
+// authority, join tokens, hosts' credentials and people's tokens. Secrets are stored as hashes.
 package trust
 
 import (
@@ -17,7 +17,6 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/multiip/multiip/internal/fault"
-	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/internal/mirror"
 )
 
@@ -27,6 +26,8 @@ const (
 	keyAuthority  = "authority"
 	keyInvitation = "invitation/" // + hash of its secret
 	keyCredential = "credential/" // + hash of its secret
+	keyToken      = "token/"      // + hash of its secret
+	keySignIn     = "sign-in/"    // + hash of its secret
 )
 
 // Invitation is what a join token allows.
@@ -36,6 +37,8 @@ type Invitation struct {
 	Roles   []string  `json:"roles"`
 	Uses    int       `json:"uses"`
 	Expires time.Time `json:"expires"`
+	// Attempt is as in a token.
+	Attempt string `json:"attempt,omitempty"`
 }
 
 // Credential is what a host's secret allows.
@@ -60,11 +63,13 @@ type Store struct {
 	authority   *Authority
 	invitations map[string]Invitation
 	credentials map[string]Credential
+	tokens      map[string]storedToken
+	signIns     map[string]signIn
 }
 
 // NewStore returns a store on the keys below prefix.
 func NewStore(client *clientv3.Client, prefix string) *Store {
-	s := &Store{invitations: map[string]Invitation{}, credentials: map[string]Credential{}}
+	s := &Store{invitations: map[string]Invitation{}, credentials: map[string]Credential{}, tokens: map[string]storedToken{}, signIns: map[string]signIn{}}
 	s.mirror = mirror.New(client, prefix, format, (*view)(s))
 	return s
 }
@@ -84,6 +89,12 @@ func (v *view) Set(key string, value []byte) error {
 	}
 	if hash, is := strings.CutPrefix(key, keyCredential); is {
 		return mirror.SetEntry(v.credentials, hash, value)
+	}
+	if hash, is := strings.CutPrefix(key, keyToken); is {
+		return mirror.SetEntry(v.tokens, hash, value)
+	}
+	if hash, is := strings.CutPrefix(key, keySignIn); is {
+		return mirror.SetEntry(v.signIns, hash, value)
 	}
 	if key == keyAuthority {
 		if v.authority = nil; value != nil {
@@ -107,12 +118,13 @@ func (s *Store) Authority(ctx context.Context) (*Authority, error) {
 	})
 }
 
-// Invite stores an invitation, and returns its secret.
-func (s *Store) Invite(ctx context.Context, invitation Invitation) (string, error) {
+// Invite stores an invitation, and returns its secret. The key is as for [Store.AddToken].
+func (s *Store) Invite(ctx context.Context, invitation Invitation, key string) (string, error) {
 	secret := rand.Text()
+	invitation.Attempt = attemptOf(key)
 	return secret, s.mirror.Do(ctx, func(tx *mirror.Tx) error {
 		for hash, old := range s.invitations {
-			if tx.Now.After(old.Expires) {
+			if tx.Now.After(old.Expires) || key != "" && old.Attempt == invitation.Attempt {
 				tx.Delete(keyInvitation + hash)
 			}
 		}
@@ -137,9 +149,6 @@ var ErrUninvited = fault.Denied.Errorf("the join token has expired or is used up
 func (s *Store) Join(ctx context.Context, secret, host, hash string, taken bool) (Credential, error) {
 	if raw, err := hex.DecodeString(hash); err != nil || len(raw) != sha256.Size {
 		return Credential{}, fault.Invalid.Errorf("a credential's hash is SHA-256 in hexadecimal")
-	}
-	if err := label.Check("host", host); err != nil {
-		return Credential{}, err
 	}
 	return mirror.Do(ctx, s.mirror, func(tx *mirror.Tx) (Credential, error) {
 		invitation, invited := s.invitations[Hash(secret)]

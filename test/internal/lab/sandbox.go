@@ -24,6 +24,7 @@ const (
 	envScratch = "MULTIIP_LAB_SCRATCH"
 	envLayers  = "MULTIIP_LAB_LAYERS"
 	envRoot    = "MULTIIP_LAB_ROOT"
+	envPath    = "MULTIIP_LAB_PATH" // as it was outside
 )
 
 const path = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
@@ -37,6 +38,10 @@ type Needs struct {
 	Packages []string
 	// Product has multiip and its PAM module built and installed.
 	Product bool
+	// Make is a target of the Makefile to build first.
+	Make string
+	// Doors is how many ports of the real loopback lead into the sandbox: see [Door].
+	Doors int
 }
 
 // Main runs body in a sandbox, and exits with its result.
@@ -74,6 +79,9 @@ func prepare(root string, needs Needs) (layers string, err error) {
 	if needs.Product {
 		script = "make -s all " + binary + " >&2 && " + script
 	}
+	if needs.Make != "" {
+		script = "make -s " + needs.Make + " >&2 && " + script
+	}
 	cmd := exec.Command("sh", append([]string{"-c", script, "sh"}, needs.Packages...)...)
 	cmd.Dir, cmd.Stderr = root, os.Stderr
 	out, err := cmd.Output()
@@ -101,7 +109,10 @@ func launch(needs Needs) (int, error) {
 	defer os.RemoveAll(scratch)
 	cmd := exec.Command("/proc/self/exe", os.Args[1:]...)
 	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
-	cmd.Env = append(os.Environ(), envScratch+"="+scratch, envLayers+"="+layers, envRoot+"="+root, "PATH="+path)
+	cmd.Env = append(os.Environ(), envScratch+"="+scratch, envLayers+"="+layers, envRoot+"="+root, envPath+"="+os.Getenv("PATH"), "PATH="+path)
+	if cmd.ExtraFiles, err = openDoors(needs.Doors); err != nil {
+		return 0, err
+	}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: namespaces, Pdeathsig: syscall.SIGKILL, Setsid: true}
 	if err := cmd.Start(); err != nil {
 		return 0, err
@@ -130,7 +141,8 @@ func furnish(needs Needs) error {
 		mkdir "$S/ram/usr" "$S/ram/work"
 		mount -t overlay overlay -o "lowerdir=$LOWER,upperdir=$S/ram/usr,workdir=$S/ram/work" /usr
 		ip link set lo up
-		cp /proc/1/exe /usr/local/bin/lab-self`
+		cp /proc/1/exe /usr/local/bin/lab-self
+		ssh-keygen -q -t ed25519 -N '' -f /usr/local/lab-key`
 	if needs.Product {
 		script += `
 		cp "$R/bin/multiip" /usr/local/bin/multiip
@@ -139,10 +151,12 @@ func furnish(needs Needs) error {
 		case $(realpath "$security") in /usr/*) ;; *) echo "/lib is not part of /usr" && exit 1 ;; esac
 		cp "$R/bin/pam_multiip.so" "$security"
 		cp "$R/pam/multiip.pam-config" /usr/share/pam-configs/multiip
-		chmod a+rx /usr/local/bin/multiip "$security/pam_multiip.so"
-		ssh-keygen -q -t ed25519 -N '' -f /usr/local/lab-key`
+		chmod a+rx /usr/local/bin/multiip "$security/pam_multiip.so"`
 	}
 	syscall.Umask(0o022)
+	for door := range needs.Doors {
+		syscall.CloseOnExec(firstDoor + door)
+	}
 	cmd := exec.Command("sh", "-ec", script)
 	cmd.Env = append(os.Environ(), "S="+scratch(), "R="+Root(), "LOWER="+lower("/usr"))
 	if out, err := cmd.CombinedOutput(); err != nil {

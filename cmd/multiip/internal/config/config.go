@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strconv"
 	"strings"
 	"time"
@@ -51,15 +52,42 @@ type Config struct {
 	Export     *export.Config
 }
 
+// RoleNames has every role.
+var RoleNames = []string{"controller", "agent", "gateway", "collector", "export"}
+
 // Roles returns the names of the roles that have a section.
 func (c *Config) Roles() []string {
 	var roles []string
 	for i, has := range []bool{c.Controller != nil, c.Agent != nil, c.Gateway != nil, c.Collector != nil, c.Export != nil} {
 		if has {
-			roles = append(roles, []string{"controller", "agent", "gateway", "collector", "export"}[i])
+			roles = append(roles, RoleNames[i])
 		}
 	}
 	return roles
+}
+
+// Same reports whether a role would run the same under another config.
+func (c *Config) Same(other *Config, role string) bool {
+	only := func(c *Config) Config {
+		client := Config{Controllers: c.Controllers}
+		if c.Controller != nil {
+			client.Controller = new(controller.Config)
+		}
+		switch role {
+		case "controller":
+			return Config{Controller: c.Controller}
+		case "agent":
+			client.Agent = c.Agent
+		case "gateway":
+			client.Gateway = c.Gateway
+		case "collector":
+			client.Collector = c.Collector
+		case "export":
+			client.Export = c.Export
+		}
+		return client
+	}
+	return reflect.DeepEqual(only(c), only(other))
 }
 
 // Socket returns the path of a role's socket.

@@ -33,7 +33,10 @@ func (c *Config) controller(t *tomldoc.Table) *controller.Config {
 		KeepHistory:    tomldoc.Value(t, "keep_history", 400*day, retention),
 		KeepFlows:      tomldoc.Value(t, "keep_flows", 90*day, retention),
 		KeepViolations: tomldoc.Value(t, "keep_violations", 90*day, retention),
+		KeepAudit:      tomldoc.Value(t, "keep_audit", 0, retention),
 	}
+	cfg.CertFile, cfg.KeyFile = tomldoc.Value(t, "tls_cert", "", absolutePath), tomldoc.Value(t, "tls_key", "", absolutePath)
+	t.Check((cfg.CertFile == "") == (cfg.KeyFile == ""), "tls_key", "and tls_cert go together")
 	keep := &cfg.KeepUsage
 	keep.Minutes = tomldoc.Value(t, "keep_usage_minutes", 70*day, retention)
 	keep.Hours = tomldoc.Value(t, "keep_usage_hours", 400*day, retention)

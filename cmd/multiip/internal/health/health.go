@@ -25,7 +25,17 @@ type Role struct {
 // Figure is a measurement. One whose name ends in "_total" only rises.
 type Figure struct {
 	Name, Help string
-	Value      int64
+	// Label, if set, is the kind of thing that it is Of, such as a pool. Only Prometheus gets such figures.
+	Label, Of string
+	Value     int64
+}
+
+// Flag is a figure's value for yes or no.
+func Flag(yes bool) int64 {
+	if yes {
+		return 1
+	}
+	return 0
 }
 
 // Status is how a role is.
@@ -37,15 +47,21 @@ type Status struct {
 	Figures map[string]int64 `json:"figures,omitempty"`
 }
 
-func (r Role) status(ctx context.Context) Status {
+func (r Role) ready(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
+	return r.Ready(ctx)
+}
+
+func (r Role) status(ctx context.Context) Status {
 	status := Status{Role: r.Name, Ready: true, Figures: map[string]int64{}}
-	if err := r.Ready(ctx); err != nil {
+	if err := r.ready(ctx); err != nil {
 		status.Ready, status.Problem = false, err.Error()
 	}
 	for _, figure := range r.Figures() {
-		status.Figures[figure.Name] = figure.Value
+		if figure.Label == "" {
+			status.Figures[figure.Name] = figure.Value
+		}
 	}
 	return status
 }
@@ -85,4 +101,18 @@ func Ask(ctx context.Context, runDir, role string) Status {
 		return Status{Role: role, Problem: "the " + role + " does not answer: look at its log"}
 	}
 	return status
+}
+
+// PID returns the process that runs a role on this machine, or 0.
+func PID(ctx context.Context, runDir, role string) int {
+	conn, err := rootsock.Dial(ctx, socket(runDir, role), role)
+	if err != nil {
+		return 0
+	}
+	defer conn.Close()
+	peer, err := rootsock.Peer(conn.(*net.UnixConn))
+	if err != nil {
+		return 0
+	}
+	return int(peer.Pid)
 }
