@@ -71,7 +71,7 @@ func open(t *testing.T) *tab {
 	console := chromedp.Console(ctx)
 	listening.Go(func() {
 		for message, err := range console {
-			if text := fmt.Sprint(message); err == nil && !strings.Contains(text, "the server responded with a status of 4") {
+			if text := fmt.Sprint(message); err == nil && !strings.HasPrefix(text, "debug") && !strings.Contains(text, "the server responded with a status of 4") {
 				t.Errorf("the browser says: %s", text)
 			}
 		}
@@ -130,12 +130,17 @@ func (b *tab) press(label string) {
 	b.keys("\r")
 }
 
-func (b *tab) signIn(token string) {
+// enter types a line into the field that has the focus, which must have a name or an id.
+func (b *tab) enter(field, text string) {
 	b.Helper()
-	b.await("document.activeElement.name", "token")
+	b.await("document.activeElement.name || document.activeElement.id", field)
 	b.await("document.activeElement.value = ''", "")
-	b.keys(token + "\r")
+	b.keys(text + "\r")
 }
+
+func (b *tab) signIn(token string) { b.Helper(); b.enter("token", token) }
+
+func (b *tab) search(text string) { b.Helper(); b.keys("/"); b.enter("search", text) }
 
 func (b *tab) save(name string) {
 	b.Helper()

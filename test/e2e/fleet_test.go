@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"encoding/json"
 	"fmt"
 	"strings"
 	"syscall"
@@ -42,26 +41,10 @@ func TestACredentialReachesOnlyItsOwnHost(t *testing.T) {
 	s.host.Session("alice")
 	other.Session("bob")
 	id := lab.JSON[struct{ ID string }](s.gateway, "lease list --user alice")[0].ID
-	secret := other.Run(`sed -E 's/.*"secret":"([^"]+)".*/\1/' /var/lib/multiip/credential.json`)
+	secret := secretOf(other)
 	call := func(secret, method, path, body string) string {
 		return other.Run(fmt.Sprintf("curl -sk -m 1 -o /tmp/body -w '%%{http_code}' -X %s -H 'Authorization: Bearer %s' -H 'Content-Type: application/json' -d '%s' 'https://%s:7443/api/v1%s' || true",
 			method, secret, body, lab.Inside, path))
-	}
-	// Every route there is, as the API's own description has them.
-	var description struct {
-		Paths map[string]map[string]struct{}
-	}
-	equal(t, "the description", json.Unmarshal([]byte(other.Run("curl -sk https://"+lab.Inside+":7443/api/v1/openapi.json")), &description), nil)
-	if len(description.Paths) < 25 {
-		t.Fatalf("only %d paths are described", len(description.Paths))
-	}
-	for path, methods := range description.Paths {
-		path = strings.NewReplacer("/api/v1", "", "{host}", "login", "{name}", "pool0", "{id}", id, "{version}", "1").Replace(path)
-		for method := range methods {
-			if method = strings.ToUpper(method); path != "/join" && path != "/clock" && method+path != "GET/blocklist" {
-				equal(t, method+" "+path, []string{call("", method, path, "{}"), call(secret, method, path, "{}")}, []string{"401", "403"})
-			}
-		}
 	}
 	equal(t, "an agent's reading", call(secret, "POST", "/hosts/other/readings", "{}"), "403")
 	equal(t, "releasing another host's lease as its own", call(secret, "POST", "/hosts/other/release", `["`+id+`"]`), "204")

@@ -40,7 +40,7 @@ func contains(t *testing.T, text string, phrases ...string) {
 func TestTheDeb(t *testing.T) {
 	lifeCycle(t, "/usr", func(m *lab.Machine) {
 		inSandbox(t, "cp dist/*.deb "+m.Path("/tmp/multiip.deb"))
-		m.Run("dpkg -i /tmp/multiip.deb")
+		m.Run("rm -f /var/lib/dpkg/statoverride; dpkg -i /tmp/multiip.deb")
 	}, "dpkg -r multiip")
 }
 

@@ -3,7 +3,10 @@
 const csrfKey = "multiip.csrf";
 
 export class Refusal extends Error {
-  /** @param {string} message @param {number} status */
+  /**
+   * @param {string} message
+   * @param {number} status
+   */
   constructor(message, status) {
     super(message);
     this.status = status;
@@ -16,7 +19,11 @@ export function encode(query) {
   return given.length ? "?" + new URLSearchParams(given.map(([key, value]) => [key, String(value)])) : "";
 }
 
-/** @param {string} method @param {string} path @param {object} [body] */
+/**
+ * @param {string} method
+ * @param {string} path
+ * @param {object} [body]
+ */
 export async function send(method, path, body) {
   const headers = { "Content-Type": "application/json", "X-CSRF-Token": localStorage.getItem(csrfKey) ?? "" };
   const response = await fetch("/api/v1" + path, { method, headers, body: body && JSON.stringify(body) }).catch(() => {
@@ -33,12 +40,21 @@ export async function send(method, path, body) {
   throw new Refusal(field ? `${field.location.replace(/^\w+\./, "")}: ${field.message}` : problem.detail ?? response.statusText, response.status);
 }
 
-/** @template {keyof Replies} P @param {P} path @param {Query} [query] @returns {Promise<Replies[P]>} */
+/**
+ * @template {keyof Replies} P
+ * @param {P} path
+ * @param {Query} [query]
+ * @returns {Promise<Replies[P]>}
+ */
 export async function get(path, query = {}) {
   return (await send("GET", path + encode(query))).json();
 }
 
-/** @param {string} path @param {Query} query @param {string} name */
+/**
+ * @param {string} path
+ * @param {Query} query
+ * @param {string} name
+ */
 export async function download(path, query, name) {
   const link = document.createElement("a");
   link.href = URL.createObjectURL(await (await send("GET", path + encode(query))).blob());

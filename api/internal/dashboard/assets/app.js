@@ -24,7 +24,10 @@ const pages = {
   audit: { title: "Audit", draw: audit, timed: true },
 };
 
-/** In hours. @type {Record<string, number>} */
+/**
+ * In hours.
+ * @type {Record<string, number>}
+ */
 const ranges = { "1h": 1, "6h": 6, "24h": 24, "7d": 7 * 24, "30d": 30 * 24 };
 
 /** @type {Token | undefined} */
@@ -74,7 +77,13 @@ function draw() {
   main.focus({ preventScroll: true });
 }
 
-/** @param {string} page @param {URLSearchParams} query @param {ReturnType<View["range"]> | undefined} dated @param {string} chosen @param {View["range"]} range */
+/**
+ * @param {string} page
+ * @param {URLSearchParams} query
+ * @param {ReturnType<View["range"]> | undefined} dated
+ * @param {string} chosen
+ * @param {View["range"]} range
+ */
 function timePicker(page, query, dated, chosen, range) {
   const link = (/** @type {Query} */ time) => href(page, { ...Object.fromEntries(query), range: "", from: "", to: "", ...time });
   const byDates = () => ask("Choose a time", [

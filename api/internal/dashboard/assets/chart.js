@@ -15,7 +15,10 @@ const scales = [
   { by: "day", width: day, longest: 400 * day, name: "day of UTC", label: { month: "short", day: "numeric", timeZone: "UTC" } },
 ];
 
-/** @param {View} view @param {string} [user] */
+/**
+ * @param {View} view
+ * @param {string} [user]
+ */
 export function traffic(view, user) {
   return live(async () => {
     const range = view.range(), from = Date.parse(range.from), to = range.to ? Date.parse(range.to) : Date.now();
@@ -40,17 +43,27 @@ export function traffic(view, user) {
   ]);
 }
 
-/** @param {string} name @param {number} n @param {string} tone */
+/**
+ * @param {string} name
+ * @param {number} n
+ * @param {string} tone
+ */
 const total = (name, n, tone) => h("div", {}, h("dt", {}, tone && h("i", { class: `swatch ${tone}` }), name), h("dd", {}, bytes(n)));
 
-/** Returns the marks of an axis that reaches a value, highest first. @param {number} most */
+/**
+ * Returns the marks of an axis that reaches a value, highest first.
+ * @param {number} most
+ */
 function marks(most) {
   const power = 10 ** Math.floor(Math.log10(Math.max(most, 4) / 4));
   const step = power * ([1, 2, 2.5, 5].find((n) => 4 * n * power >= most) ?? 10), steps = Math.ceil(most / step);
   return Array.from({ length: steps + 1 }, (_, i) => (steps - i) * step);
 }
 
-/** @param {(Counts & {at: number})[]} buckets @param {typeof scales[0]} scale */
+/**
+ * @param {(Counts & {at: number})[]} buckets
+ * @param {typeof scales[0]} scale
+ */
 function plot(buckets, scale) {
   const axis = marks(Math.max(...buckets.map(both))), label = new Intl.DateTimeFormat(undefined, scale.label);
   const caption = `Bytes in each ${scale.name}`, readout = h("figcaption", { "aria-live": "polite" }, caption);
@@ -64,7 +77,10 @@ function plot(buckets, scale) {
     readout.textContent = b ? `${label.format(b.at)}: ${bytes(b.bytes_in)} received, ${bytes(b.bytes_out)} sent` : caption;
   }
 
-  /** @param {number} n @param {string} tone */
+  /**
+   * @param {number} n
+   * @param {string} tone
+   */
   function part(n, tone) {
     const element = h("i", { class: tone });
     element.style.height = `${(100 * n) / axis[0]}%`;

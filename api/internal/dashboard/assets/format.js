@@ -6,7 +6,10 @@ const moments = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeSt
 /** @param {number} n */
 export const count = (n) => n.toLocaleString();
 
-/** In powers of 1,000, as on an invoice. @param {number} n */
+/**
+ * In powers of 1,000, as on an invoice.
+ * @param {number} n
+ */
 export function bytes(n) {
   let unit = 0;
   for (; n >= 999.5 && unit < 6; unit++) n /= 1000;
@@ -16,16 +19,26 @@ export function bytes(n) {
 /** @param {Counts} counts */
 export const both = (counts) => counts.bytes_in + counts.bytes_out;
 
-/** @template T @param {T[]} items @param {(item: T) => number} of */
+/**
+ * @template T
+ * @param {T[]} items
+ * @param {(item: T) => number} of
+ */
 export const sum = (items, of) => items.reduce((total, item) => total + of(item), 0);
 
 /** @param {string | undefined | null} time */
 export const moment = (time) => (time ? moments.format(new Date(time)) : "");
 
-/** @param {string} address @param {number} [port] */
+/**
+ * @param {string} address
+ * @param {number} [port]
+ */
 export const endpoint = (address, port) => (!port ? address : address.includes(":") ? `[${address}]:${port}` : `${address}:${port}`);
 
-/** For an input of the type datetime-local. @param {Date} time */
+/**
+ * For an input of the type datetime-local.
+ * @param {Date} time
+ */
 export const localInput = (time) => new Date(+time - time.getTimezoneOffset() * 60_000).toISOString().slice(0, 16);
 
 /** @param {unknown} error */

@@ -11,7 +11,11 @@ const focusable = "a, button, [tabindex]";
 /** Has every panel load again now. */
 export const refresh = () => document.querySelectorAll(".live").forEach((element) => element.dispatchEvent(new Event("refresh")));
 
-/** @template T @param {() => Promise<T>} load @param {(data: T) => Child} draw */
+/**
+ * @template T
+ * @param {() => Promise<T>} load
+ * @param {(data: T) => Child} draw
+ */
 export function live(load, draw) {
   const content = h("div", {}, h("div", { class: "loading" }));
   const failure = h("p", { class: "failure", role: "status" });
@@ -57,16 +61,27 @@ export function live(load, draw) {
   return element;
 }
 
-/** @param {string} title @param {Child} content @param {Child} [tools] */
+/**
+ * @param {string} title
+ * @param {Child} content
+ * @param {Child} [tools]
+ */
 export const card = (title, content, tools) => h("section", { class: "card", "aria-label": title }, h("header", {}, h("h2", {}, title), tools), content);
 
 /**
- * A [live] list in pages.
- * @template T @param {number} size @param {(page: {limit: number, offset: number}) => Promise<T[]>} load @param {(items: T[]) => Child} draw
+ * A live list in pages.
+ * @template T
+ * @param {number} size
+ * @param {(page: {limit: number, offset: number}) => Promise<T[]>} load
+ * @param {(items: T[]) => Child} draw
  */
 export function paged(size, load, draw) {
   let offset = 0;
-  /** @param {string} label @param {number} by @param {boolean} possible */
+  /**
+   * @param {string} label
+   * @param {number} by
+   * @param {boolean} possible
+   */
   const turner = (label, by, possible) => h("button", { "aria-disabled": String(!possible), click() {
     if (!possible) return;
     offset = Math.max(0, offset + by);

@@ -19,7 +19,10 @@ export function quotaTable(quotas) {
 /** @param {Invoice} i */
 const states = (i) => [badge(i.number ?? "draft", i.number ? "good" : ""), ...Object.entries({ estimated: i.estimated, incomplete: i.incomplete, unpriced: i.unpriced }).map(([name, is]) => is && badge(name, "warn"))];
 
-/** @param {Invoice[]} found @param {"account" | "period"} by */
+/**
+ * @param {Invoice[]} found
+ * @param {"account" | "period"} by
+ */
 const invoiceTable = (found, by) => table(found, [
   { title: by === "account" ? "Account" : "Month", cell: (i) => h("a", { href: href("invoice", { account: i.account, period: i.period }) }, by === "account" ? i.account : `${i.period}, ${i.account}`) },
   { title: "State", cell: states, minor: true },
@@ -28,14 +31,20 @@ const invoiceTable = (found, by) => table(found, [
 
 const noTariff = () => empty("There is no tariff, so nothing is priced.", "multiip tariff add standard.toml");
 
-/** Newest first. @param {Book} book */
+/**
+ * Newest first.
+ * @param {Book} book
+ */
 function months(book) {
   const [year, month] = book.current.period.split("-").map(Number);
   const recent = [1, 2, 3].map((back) => new Date(Date.UTC(year, month - back)).toISOString().slice(0, 7));
   return [...new Set([...recent, ...book.closed.map((p) => p.period)])].sort().reverse();
 }
 
-/** @param {string} period @param {string} [account] */
+/**
+ * @param {string} period
+ * @param {string} [account]
+ */
 const downloads = (period, account) => ["html", "csv"].map((kind) =>
   h("button", { click: () => download(`/invoices.${kind}`, { period, account }, `invoices-${period}.${kind}`).catch((error) => alert(sentence(error))) }, `Save as ${kind.toUpperCase()}`));
 
@@ -55,16 +64,20 @@ export function invoices(view) {
       due = Infinity;
       return (priced = get("/invoices", { period, limit: 100_000 }).finally(() => (due = Date.now() + 30 * (Date.now() - began))));
     }
-    const filter = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter accounts", input: () => show() }), place = h("div");
+    const filter = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter accounts" }), place = h("div");
     const show = () => place.replaceChildren(paged(50,
       async ({ offset, limit }) => (await all()).filter((i) => i.account.toLowerCase().includes(filter.value.toLowerCase())).slice(offset, offset + limit),
       (found) => (found.length ? invoiceTable(found, "account") : empty("No invoice is found for this month."))));
+    filter.addEventListener("input", show);
     show();
     return card(period, place, h("div", { class: "actions" }, filter, select, downloads(period)));
   });
 }
 
-/** The last three months of each account that has paid for a user. @param {string} user */
+/**
+ * The last three months of each account that has paid for a user.
+ * @param {string} user
+ */
 export function invoicesOfUser(user) {
   return live(async () => {
     const [book, memberships] = await Promise.all([get("/book"), get("/memberships", { user })]);

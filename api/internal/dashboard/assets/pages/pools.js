@@ -17,7 +17,11 @@ export const noPool = () => empty("There is no pool, so no login gets an address
 /** @param {View} view */
 export function pools(view) {
   const admin = view.token.role === "admin";
-  /** @param {string} label @param {() => void} click @param {string} [of] */
+  /**
+   * @param {string} label
+   * @param {() => void} click
+   * @param {string} [of]
+   */
   const button = (label, click, of) => admin && h("button", { click, "aria-label": of && `${label} ${of}` }, label);
   return [
     card("In the order that logins try them", live(() => get("/pools"), (all) => !all.length ? noPool() : table(all, [

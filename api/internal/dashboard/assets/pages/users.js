@@ -5,7 +5,11 @@ import { both, bytes, endpoint, moment } from "../format.js";
 import { card, live, paged } from "../panel.js";
 import { invoicesOfUser, quotaTable } from "./invoices.js";
 
-/** @param {Counts[]} items @returns {Column<Counts>[]} */
+/**
+ * @template {Counts} T
+ * @param {T[]} items
+ * @returns {Column<T>[]}
+ */
 function trafficColumns(items) {
   const most = Math.max(...items.map(both));
   return [
@@ -15,7 +19,10 @@ function trafficColumns(items) {
   ];
 }
 
-/** @param {User[]} users @param {boolean} addresses */
+/**
+ * @param {User[]} users
+ * @param {boolean} addresses
+ */
 export function userTable(users, addresses) {
   /** @type {Column<User>[]} */
   const columns = [{ title: "User", cell: (u) => userLink(u.user) }, { title: "Holds", cell: (u) => mono(u.addresses.join(" ")), minor: true }];
@@ -56,7 +63,10 @@ export function user(view) {
   ];
 }
 
-/** @param {View} view @param {string} user */
+/**
+ * @param {View} view
+ * @param {string} user
+ */
 function addresses(view, user) {
   /** @param {Lease} lease */
   function during(lease) {
@@ -74,7 +84,10 @@ function addresses(view, user) {
   ]));
 }
 
-/** @param {View} view @param {string} user */
+/**
+ * @param {View} view
+ * @param {string} user
+ */
 function flows(view, user) {
   const protocols = new Map([[1, "icmp"], [6, "tcp"], [17, "udp"], [58, "icmpv6"]]);
   return paged(10, (page) => get("/flows", { ...view.range(), ...page, user }), (found) => !found.length ? empty("No connection is on record. For all of them, set this in [gateway]:", "flows = true") : table(found, [

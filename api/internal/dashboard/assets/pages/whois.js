@@ -3,13 +3,19 @@ import { badge, empty, field, form, h, href, mono, notice, table, userLink } fro
 import { moment } from "../format.js";
 import { card, live } from "../panel.js";
 
-/** Splits what looks like ADDRESS or ADDRESS:PORT. @param {string} text */
+/**
+ * Splits what looks like ADDRESS or ADDRESS:PORT.
+ * @param {string} text
+ */
 export function parseAddress(text) {
   const parts = /^(\d+\.\d+\.\d+\.\d+)(?::(\d+))?$/.exec(text) ?? /^\[([\da-f:.]+)\](?::(\d+))?$/i.exec(text) ?? /^([\da-f]*:[\da-f]*:[\da-f:.]*)$/i.exec(text);
   return parts && { address: parts[1], port: parts[2] };
 }
 
-/** Takes only times that start with the year, since the rest are read differently in different places. @param {string} text */
+/**
+ * Takes only times that start with the year, since the rest are read differently in different places.
+ * @param {string} text
+ */
 function parseTime(text) {
   const time = /^\d{4}-\d\d-\d\d[ T]\d\d:\d\d/i.test(text) ? Date.parse(text.replace(" ", "T").replace(/ *(UTC|GMT)$/i, "Z").replaceAll(" ", "")) : NaN;
   if (Number.isNaN(time)) throw new Error("give the time as 2026-03-01 14:05:30, or with a zone as 2026-03-01T13:05:30Z.");
