@@ -9,7 +9,6 @@ import (
 	"crypto/x509"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
 	"maps"
 	"math"
@@ -35,6 +34,7 @@ const (
 	connectPatience, handshakeTimeout = 2 * time.Second, 20 * time.Second
 	// A connection that has been quiet is pinged, so that a dead controller is left within seconds.
 	pingAfter, pingTimeout = 2 * time.Second, 2 * time.Second
+	maxPage                = 100_000
 	// callTimeout ends a call whose caller set no deadline.
 	callTimeout = 3 * time.Minute
 )
@@ -115,7 +115,7 @@ func first[T any](ctx context.Context, c *Client, path string, query params, lim
 	items, paged := []T{}, params{}
 	maps.Copy(paged, query)
 	for {
-		size := min(limit-len(items), MaxPage)
+		size := min(limit-len(items), maxPage)
 		paged["offset"], paged["limit"] = strconv.Itoa(len(items)), strconv.Itoa(size)
 		page, err := get[[]T](ctx, c, path, paged)
 		if items = append(items, page...); err != nil || len(page) < size || len(items) >= limit {
@@ -212,16 +212,9 @@ func (b replyBody) Close() error {
 
 // problemOf reads an RFC 9457 problem document.
 func problemOf(response *http.Response) error {
-	var problem struct {
-		Detail string
-		Errors []struct{ Location, Message string }
-	}
+	var problem struct{ Detail string }
 	_ = json.NewDecoder(io.LimitReader(response.Body, 1<<16)).Decode(&problem)
-	text := cmp.Or(problem.Detail, "the controller answered "+response.Status)
-	if len(problem.Errors) > 0 {
-		text += fmt.Sprintf(": %s: %s", problem.Errors[0].Location, problem.Errors[0].Message)
-	}
-	return fault.OfStatus(response.StatusCode).Errorf("%s", text)
+	return fault.OfStatus(response.StatusCode).Errorf("%s", cmp.Or(problem.Detail, "the controller answered "+response.Status))
 }
 
 // params is a query string. Empty values are left out.

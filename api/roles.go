@@ -15,7 +15,6 @@ import (
 	"github.com/multiip/multiip/mapsync"
 	"github.com/multiip/multiip/meter"
 	"github.com/multiip/multiip/meter/flowlog"
-	"github.com/multiip/multiip/meter/usermeter"
 	"github.com/multiip/multiip/natgw/portblock"
 )
 
@@ -108,9 +107,9 @@ func (c *Client) Blocklist(ctx context.Context, after string, wait time.Duration
 	return get[blocklist.List](ctx, c, "/blocklist", params{"after": after, "wait": wait.String()})
 }
 
-// Metered returns where the meters of other hosts count.
-func (c *Client) Metered(ctx context.Context, host string) (usermeter.Metered, error) {
-	return get[usermeter.Metered](ctx, c, hostPath(host, "/metered"), nil)
+// Coverage returns where the meters of other hosts count.
+func (c *Client) Coverage(ctx context.Context, host string) (meter.Coverage, error) {
+	return get[meter.Coverage](ctx, c, hostPath(host, "/coverage"), nil)
 }
 
 // SendUserReading returns once an agent's reading is in the ledger.

@@ -15,9 +15,6 @@ import (
 // Base is the path under which every route lies.
 const Base = "/api/v1"
 
-// MaxPage is the most items that one request for a list can ask for.
-const MaxPage = 100_000
-
 // The kinds of error that a call can fail with, for [errors.Is].
 const (
 	ErrInvalid  = fault.Invalid

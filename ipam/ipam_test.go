@@ -14,19 +14,10 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"pgregory.net/rapid"
 
-	"github.com/multiip/multiip/internal/etcd"
+	"github.com/multiip/multiip/internal/etcd/etcdtest"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/seeded"
 )
-
-func embedded(t *testing.T) *clientv3.Client {
-	client, err := etcd.Embed(t.Context(), t.TempDir())
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = client.Close() })
-	return client.Client
-}
 
 type cleaner interface{ Cleanup(func()) }
 
@@ -78,7 +69,7 @@ func (m *model) next(s seat) (netip.Addr, bool) {
 }
 
 func TestAllocationFollowsTheModel(t *testing.T) {
-	client, runs := embedded(t), 0
+	client, runs := etcdtest.Start(t), 0
 	seeded.Check(t, func(t *rapid.T) {
 		runs++
 		ctx, prefix := context.Background(), fmt.Sprintf("/%d/", runs)
@@ -123,7 +114,7 @@ func TestAllocationFollowsTheModel(t *testing.T) {
 }
 
 func TestAVastPoolKeepsOnlyItsLeases(t *testing.T) {
-	ctx, client := t.Context(), embedded(t)
+	ctx, client := t.Context(), etcdtest.Start(t)
 	s := open(t, client, "/")
 	must(s.AddPool(ctx, pool("six", "2001:db8::/64")))
 	if _, err := s.Acquire(ctx, Request{Host: "a", User: "ann", UID: 1}); err == nil {
@@ -149,7 +140,7 @@ func TestAVastPoolKeepsOnlyItsLeases(t *testing.T) {
 
 func TestARequestEndsWhatItsHostGaveUp(t *testing.T) {
 	ctx := t.Context()
-	s := open(t, embedded(t), "/")
+	s := open(t, etcdtest.Start(t), "/")
 	must(s.AddPool(ctx, pool("one", "10.0.0.1/32")))
 	old := must(s.Acquire(ctx, request("a", "ann"))).Leases[0]
 	again := request("a", "ann")
@@ -168,7 +159,7 @@ func TestARequestEndsWhatItsHostGaveUp(t *testing.T) {
 
 func TestAClaimTakesNoOtherHostsLease(t *testing.T) {
 	ctx := t.Context()
-	s := open(t, embedded(t), "/")
+	s := open(t, etcdtest.Start(t), "/")
 	must(s.AddPool(ctx, pool("p", "10.0.0.0/24")))
 	theirs := must(s.Acquire(ctx, request("a", "ann"))).Leases[0]
 	claim := Lease{ID: "forged", User: "eve", Host: "b", Address: theirs.Address, Start: s.Now()}

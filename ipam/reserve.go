@@ -12,8 +12,8 @@ import (
 	"github.com/multiip/multiip/internal/label"
 )
 
-// MaxReservations bounds one call of [Store.Reserve].
-const MaxReservations = 100_000
+// maxReservations bounds one call of [Store.Reserve].
+const maxReservations = 100_000
 
 // Reservation asks for a static lease. The host needs no agent: a single-user
 // machine is entered in the map this way.
@@ -42,8 +42,8 @@ var errUndo = errors.New("undone")
 
 // Reserve makes all the reservations or none. A dry run makes none.
 func (s *Store) Reserve(ctx context.Context, wanted []Reservation, dryRun bool) (Reserved, error) {
-	if len(wanted) > MaxReservations {
-		return Reserved{}, fault.Invalid.Errorf("%d reservations are over the limit of %d: split the file", len(wanted), MaxReservations)
+	if len(wanted) > maxReservations {
+		return Reserved{}, fault.Invalid.Errorf("%d reservations are over the limit of %d: split the file", len(wanted), maxReservations)
 	}
 	// Thousands of keys take several transactions.
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Minute)

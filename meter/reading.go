@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/multiip/multiip/internal/fault"
+	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/label"
 )
 
@@ -135,4 +136,11 @@ func possible(from, to time.Time) bool {
 
 func (c Counts) plausible() bool {
 	return min(c.BytesOut, c.BytesIn, c.PacketsOut, c.PacketsIn) >= 0 && max(c.BytesOut, c.BytesIn, c.PacketsOut, c.PacketsIn) <= maxCount
+}
+
+// Coverage is where a site's meters count, apart from one host's.
+type Coverage struct {
+	Pools []iprange.Range `json:"pools"`
+	// Shared has the addresses of hosts whose users share one.
+	Shared []iprange.Range `json:"shared"`
 }

@@ -102,7 +102,8 @@ func (who caller) account(asked book.Account) (book.Account, error) {
 
 // identify says who has made a request. It does not read the body.
 func (c *Controller) identify(r *http.Request) (caller, huma.StatusError) {
-	who, known := caller{Request: r}, false
+	var known bool
+	who := caller{Request: r}
 	if who.name, who.root = r.Context().Value(localRoot{}).(string); who.root {
 		return who, nil
 	}

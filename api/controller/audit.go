@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/api/internal/paging"
 	"github.com/multiip/multiip/billing/book"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/sqldb"
@@ -31,7 +32,7 @@ func (r router) addAudit() {
 		Actor string    `query:"actor"`
 		From  time.Time `query:"from"`
 		To    time.Time `query:"to"`
-		Page
+		paging.Page
 	}
 	list(r, r.operation("GET /audit", "List changes, newest first", readers), func(ctx context.Context, in *selection) ([]api.AuditEntry, error) {
 		var where sqldb.Where
@@ -39,7 +40,7 @@ func (r router) addAudit() {
 		if where.And("made >= ?", sqldb.Time(&in.From)); !in.To.IsZero() {
 			where.And("made < ?", sqldb.Time(&in.To))
 		}
-		return sqldb.Select(ctx, r.db, auditFields, `SELECT `+auditColumns+` FROM audit`+where.String()+` ORDER BY made DESC, id LIMIT `+strconv.Itoa(in.needs()), where.Args...)
+		return sqldb.Select(ctx, r.db, auditFields, `SELECT `+auditColumns+` FROM audit`+where.String()+` ORDER BY made DESC, id LIMIT `+strconv.Itoa(in.Needs()), where.Args...)
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/danielgtaylor/huma/v2"
 
 	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/api/internal/paging"
 	"github.com/multiip/multiip/billing"
 	"github.com/multiip/multiip/billing/book"
 	"github.com/multiip/multiip/billing/invoice"
@@ -17,8 +18,8 @@ import (
 )
 
 // fromBook lists a part of the book.
-func fromBook[T any](r router, part func(*book.Book) []T) func(context.Context, *Page) ([]T, error) {
-	return func(ctx context.Context, _ *Page) ([]T, error) {
+func fromBook[T any](r router, part func(*book.Book) []T) func(context.Context, *paging.Page) ([]T, error) {
+	return func(ctx context.Context, _ *paging.Page) ([]T, error) {
 		b, err := r.billing.Books.Read(ctx)
 		if err != nil {
 			return nil, err
@@ -43,7 +44,7 @@ func (r router) addCustomers() {
 	type selection struct {
 		User     string `query:"user"`
 		Customer string `query:"customer"`
-		Page
+		paging.Page
 	}
 	answer(r, r.operation("GET /book", "Get the billing zone, the currency and the months", customers), func(ctx context.Context, _ *struct{}) (api.BookSettings, error) {
 		b, err := r.billing.Books.Read(ctx)
@@ -100,7 +101,7 @@ func (r router) addInvoices() {
 	}
 	type selection struct {
 		Month
-		Page
+		paging.Page
 	}
 	type download struct {
 		Type        string `header:"Content-Type"`
@@ -110,7 +111,7 @@ func (r router) addInvoices() {
 	type settlement struct {
 		Period string `query:"period"`
 		Each   bool   `query:"each" doc:"Give the parts of each invoice."`
-		Page
+		paging.Page
 	}
 	list(r, r.operation("GET /invoices", "List a month's invoices", customers), func(ctx context.Context, in *selection) ([]invoice.Invoice, error) {
 		return r.invoices(ctx, in.Period, in.Account)

@@ -13,6 +13,7 @@ import (
 	"github.com/danielgtaylor/huma/v2"
 
 	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/api/internal/paging"
 	"github.com/multiip/multiip/api/internal/trust"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/label"
@@ -31,13 +32,13 @@ func (r router) addFleet() {
 		Host  string `path:"host"`
 		Force bool   `query:"force"`
 	}
-	list(r, r.operation("GET /hosts", "List hosts", readers), func(ctx context.Context, _ *Page) ([]api.Host, error) {
+	list(r, r.operation("GET /hosts", "List hosts", readers), func(ctx context.Context, _ *paging.Page) ([]api.Host, error) {
 		return r.hosts(ctx)
 	})
-	list(r, r.operation("GET /meters", "List the meters that have reported in the last week", readers), func(ctx context.Context, _ *Page) ([]ledger.Meter, error) {
+	list(r, r.operation("GET /meters", "List the meters that have reported in the last week", readers), func(ctx context.Context, _ *paging.Page) ([]ledger.Meter, error) {
 		return r.ledger.Meters(ctx, r.leases.Now())
 	})
-	accept(r, r.operation("GET /ready", "Succeed if this controller can serve, for a load balancer", anyone), func(ctx context.Context, _ *struct{}) error {
+	accept(r, r.operation("GET /ready", "Succeed if this controller can serve, for a load balancer", anyone), func(context.Context, *struct{}) error {
 		if r.leases.Trouble() != nil || r.surveying.Err() != nil { // a stranger costs the stores nothing
 			return fault.Unavailable.Errorf("the controller is not ready: run `multiip status` on it")
 		}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/api/internal/paging"
 	"github.com/multiip/multiip/internal/journal"
 	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/ipam"
@@ -19,16 +20,21 @@ import (
 const gatewayWait = 3 * time.Second
 
 func (r router) addPools() {
+	type newPool struct {
+		ipam.Pool
+		Quarantine *ipam.Duration `json:"quarantine,omitempty" doc:"The default is 5m."`
+	}
 	type change struct {
 		Name string `path:"name"`
 		Body api.PoolChange
 	}
-	list(r, r.operation("GET /pools", "List pools", readers), func(ctx context.Context, _ *Page) ([]ipam.PoolStatus, error) {
+	list(r, r.operation("GET /pools", "List pools", readers), func(ctx context.Context, _ *paging.Page) ([]ipam.PoolStatus, error) {
 		return r.leases.Pools(ctx)
 	})
-	answer(r, r.operation("POST /pools", "Add a pool", admins), func(ctx context.Context, in *body[ipam.Pool]) (ipam.Pool, error) {
+	answer(r, r.operation("POST /pools", "Add a pool", admins), func(ctx context.Context, in *body[newPool]) (ipam.Pool, error) {
 		defer r.awaitGateways(ctx, r.feed.Cursor())
-		return r.leases.AddPool(ctx, in.Body)
+		in.Body.Pool.Quarantine = *cmp.Or(in.Body.Quarantine, new(ipam.Duration(5*time.Minute)))
+		return r.leases.AddPool(ctx, in.Body.Pool)
 	})
 	answer(r, r.operation("PATCH /pools/{name}", "Change a pool", admins), func(ctx context.Context, in *change) (ipam.Pool, error) {
 		defer r.awaitGateways(ctx, r.feed.Cursor())
@@ -62,7 +68,7 @@ func (r router) addLeases() {
 	type Filter = leaseFilter // the framework reads only exported fields
 	type selection struct {
 		Filter
-		Page
+		paging.Page
 	}
 	type identified struct {
 		ID string `path:"id"`
@@ -71,7 +77,7 @@ func (r router) addLeases() {
 		return r.leases.Leases(ctx, mapsync.Filter(in.Filter).Matches)
 	})
 	list(r, r.operation("GET /history", "List held and ended leases, newest first", readers), func(ctx context.Context, in *selection) ([]ipam.Lease, error) {
-		return newestFirst(r.history.Search(ctx, mapsync.Filter(in.Filter), in.needs()))
+		return newestFirst(r.history.Search(ctx, mapsync.Filter(in.Filter), in.Needs()))
 	})
 	answer(r, large(r.operation("POST /leases", "Reserve addresses, all or none", admins)), func(ctx context.Context, in *body[api.Reservations]) (ipam.Reserved, error) {
 		return r.leases.Reserve(ctx, in.Body.Reservations, in.Body.DryRun)

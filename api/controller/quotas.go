@@ -3,6 +3,7 @@ package controller
 import (
 	"context"
 
+	"github.com/multiip/multiip/api/internal/paging"
 	"github.com/multiip/multiip/api/internal/trust"
 	"github.com/multiip/multiip/billing/blocklist"
 	"github.com/multiip/multiip/billing/book"
@@ -12,7 +13,7 @@ import (
 func (r router) addQuotas() {
 	type selection struct {
 		Account book.Account `query:"account"`
-		Page
+		paging.Page
 	}
 	type removal struct {
 		Account book.Account `query:"account" required:"true"`

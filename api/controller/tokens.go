@@ -12,6 +12,7 @@ import (
 	"github.com/danielgtaylor/huma/v2"
 
 	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/api/internal/paging"
 	"github.com/multiip/multiip/api/internal/trust"
 	"github.com/multiip/multiip/billing/book"
 	"github.com/multiip/multiip/internal/fault"
@@ -27,7 +28,7 @@ const (
 )
 
 func (r router) addTokens() {
-	list(r, r.operation("GET /tokens", "List tokens", admins), func(ctx context.Context, _ *Page) (tokens []api.Token, _ error) {
+	list(r, r.operation("GET /tokens", "List tokens", admins), func(ctx context.Context, _ *paging.Page) (tokens []api.Token, _ error) {
 		stored, err := r.trust.Tokens(ctx)
 		for _, token := range stored {
 			tokens = append(tokens, api.Token(token))

@@ -13,6 +13,7 @@ import (
 
 	"github.com/multiip/multiip/antispoof"
 	"github.com/multiip/multiip/api"
+	"github.com/multiip/multiip/api/internal/paging"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/moment"
 	"github.com/multiip/multiip/mapsync"
@@ -40,14 +41,14 @@ type userQuery struct {
 	Match string    `query:"match" doc:"Part of a name, or of a held address."`
 	From  time.Time `query:"from"`
 	To    time.Time `query:"to"`
-	Page
+	paging.Page
 }
 
 type flowQuery struct {
 	User string    `query:"user"`
 	From time.Time `query:"from"`
 	To   time.Time `query:"to"`
-	Page
+	paging.Page
 }
 
 func (q flowQuery) filter() flowlog.Filter {
@@ -59,7 +60,7 @@ type violationQuery struct {
 	Host string    `query:"host"`
 	From time.Time `query:"from"`
 	To   time.Time `query:"to"`
-	Page
+	paging.Page
 }
 
 func (r router) addUsage() {
@@ -78,23 +79,23 @@ func (r router) addUsage() {
 		out.Body, err = r.usage(ctx, ledger.Query{
 			User: in.User, Host: in.Host, Pool: in.Pool, Class: in.Class, Meter: in.Meter, From: in.From, To: in.To, By: in.By, Zone: zone,
 		})
-		if out.Body.Rows, out.Link = cut(ctx, out.Body.Rows, Page{in.Limit, in.Offset}); in.Offset > 0 {
+		if out.Body.Rows, out.Link = paging.Cut(out.Body.Rows, paging.Page{Limit: in.Limit, Offset: in.Offset}, *callerOf(ctx).URL); in.Offset > 0 {
 			out.Body.Unattributed = []ledger.Row{}
 		}
 		return &out, op.problem(err)
 	})
 	list(r, r.operation("GET /users", "List users, those with the most bytes first", customers), r.users)
 	list(r, r.operation("GET /flows", "List flows, newest first", readers), func(ctx context.Context, in *flowQuery) ([]flowlog.Flow, error) {
-		return r.flows.List(ctx, in.filter(), in.needs())
+		return r.flows.List(ctx, in.filter(), in.Needs())
 	})
 	list(r, r.operation("GET /flows/top", "List top talkers", readers), func(ctx context.Context, in *ranking) ([]flowlog.Talker, error) {
-		return r.flows.Top(ctx, in.filter(), in.By, in.needs())
+		return r.flows.Top(ctx, in.filter(), in.By, in.Needs())
 	})
-	list(r, r.operation("GET /layouts", "List the gateways' port layouts", mappers), func(ctx context.Context, _ *Page) ([]portblock.Layout, error) {
+	list(r, r.operation("GET /layouts", "List the gateways' port layouts", mappers), func(ctx context.Context, _ *paging.Page) ([]portblock.Layout, error) {
 		return r.layouts.All(ctx)
 	})
 	list(r, r.operation("GET /violations", "List violations, newest first", readers), func(ctx context.Context, in *violationQuery) ([]antispoof.Violation, error) {
-		return newestFirst(r.violations.List(ctx, in.User, in.Host, in.From, in.To, in.needs()))
+		return newestFirst(r.violations.List(ctx, in.User, in.Host, in.From, in.To, in.Needs()))
 	})
 }
 

@@ -7,7 +7,6 @@ import (
 	"github.com/multiip/multiip/internal/label"
 	"github.com/multiip/multiip/meter"
 	"github.com/multiip/multiip/meter/flowlog"
-	"github.com/multiip/multiip/meter/usermeter"
 	"github.com/multiip/multiip/natgw/portblock"
 )
 
@@ -15,8 +14,8 @@ func (r router) addUserMeter() {
 	type ofHost struct {
 		Host string `path:"host"`
 	}
-	answer(r, r.operation("GET /hosts/{host}/metered", "Say where the meters of other hosts count", agents), func(ctx context.Context, in *ofHost) (usermeter.Metered, error) {
-		return r.metered(ctx, in.Host)
+	answer(r, r.operation("GET /hosts/{host}/coverage", "Say where the meters of other hosts count", agents), func(ctx context.Context, in *ofHost) (meter.Coverage, error) {
+		return r.coverage(ctx, in.Host)
 	})
 	accept(r, large(r.operation("POST /hosts/{host}/user-readings", "Report a reading by user", agents)), func(ctx context.Context, in *fromHost[meter.Reading]) error {
 		in.Body.Meter = label.AgentMeter + in.Host
@@ -31,7 +30,7 @@ func (r router) addUserMeter() {
 	})
 }
 
-func (c *Controller) metered(ctx context.Context, host string) (m usermeter.Metered, _ error) {
+func (c *Controller) coverage(ctx context.Context, host string) (m meter.Coverage, _ error) {
 	for _, pool := range c.feed.Pools() {
 		if !pool.DHCP { // whose prefix has other machines too
 			m.Pools = append(m.Pools, iprange.Of(pool.Prefix))
@@ -43,5 +42,5 @@ func (c *Controller) metered(ctx context.Context, host string) (m usermeter.Mete
 			m.Shared = append(m.Shared, layout.Public...)
 		}
 	}
-	return usermeter.Metered{Pools: iprange.Merge(m.Pools), Shared: iprange.Merge(m.Shared)}, err
+	return meter.Coverage{Pools: iprange.Merge(m.Pools), Shared: iprange.Merge(m.Shared)}, err
 }

@@ -30,8 +30,8 @@ type completionCmd struct {
 }
 
 func (c completionCmd) Run() error {
-	fmt.Println(completionScripts[c.Shell])
-	return nil
+	_, err := fmt.Println(completionScripts[c.Shell])
+	return err
 }
 
 type completeCmd struct {
@@ -40,7 +40,9 @@ type completeCmd struct {
 
 func (c completeCmd) Run(parsed *kong.Context) error {
 	for _, word := range complete(parsed.Model.Node, c.Words) {
-		fmt.Println(word)
+		if _, err := fmt.Println(word); err != nil {
+			return err
+		}
 	}
 	return nil
 }

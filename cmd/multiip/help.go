@@ -34,8 +34,8 @@ func helpWithExamples(options kong.HelpOptions, parsed *kong.Context) error {
 type manualCmd struct{}
 
 func (manualCmd) Run(parsed *kong.Context) error {
-	fmt.Print(manual(parsed.Model))
-	return nil
+	_, err := fmt.Print(manual(parsed.Model))
+	return err
 }
 
 // manual is docs/commands.md, and the body of the man page.

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 
 	"github.com/multiip/multiip/api"
 	"github.com/multiip/multiip/api/controller"
@@ -14,10 +13,11 @@ import (
 	"github.com/multiip/multiip/natgw"
 )
 
-// role is a role that has been opened. It runs once.
+// role is a role that has been opened. It runs at most once, and is then closed.
 type role struct {
 	health.Role
-	run func(context.Context) error
+	run   func(context.Context) error
+	close func() error
 }
 
 // roleOf wraps any role's type.
@@ -27,15 +27,10 @@ func roleOf[S any](r interface {
 	Stats() S
 }, figures func(S) []health.Figure,
 ) role {
-	return role{health.Role{Ready: r.Ready, Figures: func() []health.Figure { return figures(r.Stats()) }}, r.Run}
+	return role{health.Role{Ready: r.Ready, Figures: func() []health.Figure { return figures(r.Stats()) }}, r.Run, func() error { return nil }}
 }
 
 func openRole(ctx context.Context, name string, cfg *config.Config) (role, error) {
-	if name == "agent" || name == "gateway" {
-		if err := needNetAdmin(); err != nil {
-			return role{}, err
-		}
-	}
 	client, err := connect(cfg)
 	if err != nil {
 		return role{}, err
@@ -49,10 +44,10 @@ func openRole(ctx context.Context, name string, cfg *config.Config) (role, error
 		unlock()
 		return role{}, err
 	}
-	run := r.run
-	r.Name, r.run = name, func(ctx context.Context) error {
+	stores := r.close
+	r.Name, r.close = name, func() error {
 		defer unlock()
-		return run(ctx)
+		return stores()
 	}
 	return r, nil
 }
@@ -74,6 +69,6 @@ func newRole(ctx context.Context, name string, cfg *config.Config, client *api.C
 	}
 	c, err := controller.Open(ctx, *cfg.Controller)
 	r := roleOf(c, controllerFigures)
-	r.run = func(ctx context.Context) error { return errors.Join(c.Run(ctx), c.Close()) }
+	r.close = c.Close
 	return r, err
 }

@@ -28,6 +28,11 @@ func (runCmd) Run(ctx context.Context, e *env) error {
 	if err != nil {
 		return err
 	}
+	if cfg.Agent != nil || cfg.Gateway != nil {
+		if err := needNetAdmin(); err != nil {
+			return err
+		}
+	}
 	if cfg.Controller == nil && os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(40) // the other roles allocate in rare bursts, where memory matters more than time
 	}
@@ -36,10 +41,10 @@ func (runCmd) Run(ctx context.Context, e *env) error {
 	if err := s.apply(ctx, cfg); err != nil {
 		return err
 	}
-	for announced := false; ctx.Err() == nil; {
+	for announced, pause := false, 10*time.Millisecond; ctx.Err() == nil; pause = min(pause*3/2, time.Second) {
 		var soon <-chan time.Time
 		if !announced {
-			soon = time.After(20 * time.Millisecond)
+			soon = time.After(pause)
 		}
 		select {
 		case <-ctx.Done():

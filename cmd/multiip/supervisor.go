@@ -51,51 +51,59 @@ func (s *supervisor) apply(ctx context.Context, cfg *config.Config) error {
 		}
 	}
 	s.cfg = cfg
+	var opened []role // all first, so that a config that cannot run starts nothing
 	for _, name := range names {
-		if name != "" && s.tasks[name] == nil {
-			if err := s.start(ctx, name); err != nil {
-				return err
-			}
+		if name == "" || s.tasks[name] != nil {
+			continue
 		}
+		r, err := s.open(ctx, name)
+		if err != nil {
+			for _, r := range opened {
+				_ = r.close()
+			}
+			return err
+		}
+		opened = append(opened, r)
+	}
+	for _, r := range opened {
+		s.start(ctx, r)
 	}
 	return nil
 }
 
-func (s *supervisor) start(ctx context.Context, name string) (err error) {
-	var r role
-	if name == metrics {
-		r, err = s.openMetrics(ctx)
-	} else {
-		r, err = openRole(ctx, name, s.cfg)
-	}
-	if err != nil {
-		return err
-	}
+func (s *supervisor) start(ctx context.Context, r role) {
 	ctx, stop := context.WithCancel(ctx)
 	t, runDir := &task{Role: r.Role, stop: stop, done: make(chan struct{})}, s.cfg.RunDir
 	group, running := errgroup.WithContext(ctx)
-	if group.Go(func() error { return r.run(running) }); name != metrics {
+	if group.Go(func() error { return r.run(running) }); r.Name != metrics {
 		group.Go(func() error { return r.Serve(running, runDir) })
 	}
 	go func() {
-		t.err = group.Wait()
+		t.err = errors.Join(group.Wait(), r.close())
 		close(t.done)
 		s.failed.Ring()
 	}()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.tasks[name] = t
-	return nil
+	s.tasks[r.Name] = t
 }
 
-func (s *supervisor) openMetrics(ctx context.Context) (role, error) {
+func (s *supervisor) open(ctx context.Context, name string) (role, error) {
+	if name != metrics {
+		return openRole(ctx, name, s.cfg)
+	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.cfg.Metrics)
 	if err != nil {
 		return role{}, fmt.Errorf("%w: choose another address for metrics in the config", err)
 	}
-	return role{health.Role{Name: metrics, Ready: func(context.Context) error { return nil }, Figures: func() []health.Figure {
+	figures := func() []health.Figure {
 		return []health.Figure{{Name: "config_refused", Help: "Whether the last reload kept the old config.", Value: health.Flag(s.refused.Load())}}
-	}}, func(ctx context.Context) error { return health.ServeMetrics(ctx, listener, s.roles) }}, nil
+	}
+	return role{
+		Role:  health.Role{Name: metrics, Ready: func(context.Context) error { return nil }, Figures: figures},
+		run:   func(ctx context.Context) error { return health.ServeMetrics(ctx, listener, s.roles) },
+		close: func() error { _ = listener.Close(); return nil }, // which serving may have done
+	}, nil
 }
 
 func (t *task) ended() bool {

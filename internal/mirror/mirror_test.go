@@ -11,22 +11,13 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/multiip/multiip/internal/etcd"
+	"github.com/multiip/multiip/internal/etcd/etcdtest"
 )
 
 type numbers map[string]int
 
 func (n numbers) Set(key string, value []byte) error { return SetEntry(n, key, value) }
 func (numbers) Settled(int64)                        {}
-
-func embedded(t *testing.T) *clientv3.Client {
-	client, err := etcd.Embed(t.Context(), t.TempDir())
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = client.Close() })
-	return client.Client
-}
 
 func start(t *testing.T, client *clientv3.Client) (*Mirror, numbers) {
 	view := numbers{}
@@ -38,7 +29,7 @@ func start(t *testing.T, client *clientv3.Client) (*Mirror, numbers) {
 }
 
 func TestNoUpdateIsLostAmongProcesses(t *testing.T) {
-	client := embedded(t)
+	client := etcdtest.Start(t)
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	var writers sync.WaitGroup
@@ -92,7 +83,7 @@ func (failing) Commit() (*clientv3.TxnResponse, error) { return nil, errors.New(
 
 func TestALargeDecisionIsAllOrNothingWhereverItsProcessDies(t *testing.T) {
 	const keys = 300
-	client := embedded(t)
+	client := etcdtest.Start(t)
 	survivor, seen := start(t, client)
 	outcomes := map[bool]int{}
 	for life := range 8 {
@@ -125,7 +116,7 @@ func TestALargeDecisionIsAllOrNothingWhereverItsProcessDies(t *testing.T) {
 }
 
 func TestALaterFormatIsRefused(t *testing.T) {
-	client := embedded(t)
+	client := etcdtest.Start(t)
 	_, _ = client.Put(t.Context(), "/test/head", `{"format":2}`)
 	if err := New(client, "/test/", 1, numbers{}).Run(t.Context()); err == nil || !strings.Contains(err.Error(), "upgrade") {
 		t.Fatal(err)

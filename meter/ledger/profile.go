@@ -21,8 +21,8 @@ const (
 // Profile is the bytes of one hour, bucket by bucket.
 type Profile struct{ Out, In [Buckets]int64 }
 
-// Add adds other to p.
-func (p *Profile) Add(other *Profile) {
+// merge adds other to p.
+func (p *Profile) merge(other *Profile) {
 	for i := range Buckets {
 		p.Out[i] += other.Out[i]
 		p.In[i] += other.In[i]
@@ -104,7 +104,7 @@ func (s shards) store(tx *sqldb.Tx) error {
 		if _, err := tx.One(sqldb.Row{&packed}, `SELECT packed FROM profiles WHERE start = $1 AND shard = $2`, key.start, key.number); err != nil {
 			return err
 		}
-		if err := unpack(key.number, packed, func(int64) bool { return true }, func(id int64, p *Profile) { s.at(key.start, id).Add(p) }); err != nil {
+		if err := unpack(key.number, packed, func(int64) bool { return true }, func(id int64, p *Profile) { s.at(key.start, id).merge(p) }); err != nil {
 			return err
 		}
 		if _, err := tx.Exec(`INSERT INTO profiles (start, shard, packed) VALUES ($1, $2, $3)

@@ -46,13 +46,13 @@ func (m *Meter) IsOwn(addr netip.Addr) bool {
 func (m *Meter) learnSite(ctx context.Context, controller Controller) error {
 	ctx, cancel := context.WithTimeout(ctx, sitePeriod)
 	defer cancel()
-	metered, err := controller.Metered(ctx, m.cfg.Host)
+	covered, err := controller.Coverage(ctx, m.cfg.Host)
 	if err != nil {
 		return err
 	}
 	m.kernel.Lock()
 	defer m.kernel.Unlock()
-	if next := (site{metered.Pools, metered.Shared, m.site.Own}); !slices.Equal(next.Pools, m.site.Pools) || !slices.Equal(next.Shared, m.site.Shared) {
+	if next := (site{covered.Pools, covered.Shared, m.site.Own}); !slices.Equal(next.Pools, m.site.Pools) || !slices.Equal(next.Shared, m.site.Shared) {
 		m.dirty = true
 		return m.setSite(next)
 	}
@@ -89,10 +89,4 @@ func (m *Meter) announce() error {
 		return err
 	}
 	return m.setSite(site{m.site.Pools, m.site.Shared, layout})
-}
-
-// Metered is where a site's meters count, apart from one host's.
-type Metered struct {
-	Pools  []iprange.Range `json:"pools"`
-	Shared []iprange.Range `json:"shared"`
 }

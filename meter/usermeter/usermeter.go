@@ -60,7 +60,7 @@ func (cfg Config) layout() counter.Layout {
 
 // Controller is what the meter needs of the controller.
 type Controller interface {
-	Metered(ctx context.Context, host string) (Metered, error)
+	Coverage(ctx context.Context, host string) (meter.Coverage, error)
 	SendUserReading(ctx context.Context, host string, reading meter.Reading) error
 	SendConnections(ctx context.Context, host string, batch flowlog.Batch) error
 	SendSharedAddresses(ctx context.Context, host string, layout portblock.Layout) error

@@ -70,11 +70,11 @@ func (l Layout) Has(addr netip.Addr) bool {
 	return slices.ContainsFunc(l.Public, func(r iprange.Range) bool { return r.Contains(addr) })
 }
 
-// Capacity is the number of addresses that can have a block.
-func (l Layout) Capacity() int64 { return min(maxBlocks, l.perAddress()*count(l.public4())) }
+// capacity is the number of addresses that can have a block.
+func (l Layout) capacity() int64 { return min(maxBlocks, l.perAddress()*count(l.public4())) }
 
 // Shortfall is the number of inside addresses that have no block.
-func (l Layout) Shortfall() int64 { return max(0, count(l.Inside)-l.Capacity()) }
+func (l Layout) Shortfall() int64 { return max(0, count(l.Inside)-l.capacity()) }
 
 // Spare returns the ports that no block has.
 func (l Layout) Spare() span.Ports {
@@ -84,7 +84,7 @@ func (l Layout) Spare() span.Ports {
 // BlockOf returns the block of a private address.
 func (l Layout) BlockOf(private netip.Addr) (Block, bool) {
 	n, inside := indexOf(l.Inside, private)
-	if !inside || n >= l.Capacity() {
+	if !inside || n >= l.capacity() {
 		return Block{}, false
 	}
 	return l.block(l.public4(), n), true
@@ -93,7 +93,7 @@ func (l Layout) BlockOf(private netip.Addr) (Block, bool) {
 // Blocks yields every private address that has a block.
 func (l Layout) Blocks() iter.Seq2[netip.Addr, Block] {
 	return func(yield func(netip.Addr, Block) bool) {
-		n, capacity, public := int64(0), l.Capacity(), l.public4()
+		n, capacity, public := int64(0), l.capacity(), l.public4()
 		for _, r := range l.Inside {
 			for addr := r.First; r.Contains(addr) && n < capacity; addr, n = addr.Next(), n+1 {
 				if !yield(addr, l.block(public, n)) {
@@ -112,7 +112,7 @@ func (l Layout) Owner(public netip.AddrPort) (netip.Addr, bool) {
 		return netip.Addr{}, false
 	}
 	n := int64(public.Port()-l.Ports.First)/int64(l.Size)*count(ranges) + column
-	if n >= l.Capacity() {
+	if n >= l.capacity() {
 		return netip.Addr{}, false
 	}
 	return at(l.Inside, n)

@@ -32,6 +32,34 @@ func (b *bench) ledger() {
 	b.atMost("a month's usage for 10,000 users", took.Seconds(), 1, " s", "")
 	b.atMost("its time, to that for 1,000 users", ratio(took, smallTime), 10, "x", against(took, smallTime))
 	b.atMost("its disk, to that for 1,000 users", disk/smallDisk, 10, "x", fmt.Sprintf("%.0f against %.1f MiB", disk, smallDisk))
+	b.overview()
+}
+
+// overview times the dashboard's first page, with every user busy in every bucket of six hours.
+func (b *bench) overview() {
+	leases, l, r := b.busy(users, b.database())
+	from := time.Date(2026, 1, 1, 0, 30, 0, 0, time.UTC)
+	for at := from; at.Sub(from) < 6*time.Hour; at = at.Add(5 * time.Minute) {
+		r.Seq, r.From, r.To, leases.now = r.Seq+1, at, at.Add(interval), at.Add(5*time.Minute)
+		b.check(l.Record(background, r, r.To))
+	}
+	b.check(l.Compact(background, ledger.Retention{}))
+	for _, by := range []string{"5min", "user"} {
+		b.note("six busy hours of 10,000 users, by "+by, "%s", brief(race(5, median, b.each(1, 1, func(int64) error {
+			_, err := l.Usage(background, ledger.Query{From: from, By: []string{by}})
+			return err
+		}))[0]))
+	}
+}
+
+// busy returns a ledger, and a reading in which each of n users has traffic.
+func (*bench) busy(n int, db *sqldb.DB) (*steadyMap, *ledger.Ledger, meter.Reading) {
+	leases, r := &steadyMap{holders: map[netip.Addr][]ipam.Lease{}}, meter.Reading{Meter: "m", Stream: "s", RuleSet: "none"}
+	for i := range n {
+		leases.holders[nth(i)] = []ipam.Lease{{User: fmt.Sprintf("u%05d", i), Host: "login", Pool: "users"}}
+		r.Samples = append(r.Samples, meter.Sample{Address: nth(i), Class: "default", Counts: meter.Counts{BytesOut: 1e6, BytesIn: 3e7, PacketsOut: 9000, PacketsIn: 21_000}})
+	}
+	return leases, ledger.New(db, leases), r
 }
 
 // month records a month in a zone other than UTC, and returns the time to sum it
@@ -41,13 +69,8 @@ func (b *bench) month(n int) (time.Duration, float64) {
 	zone, err := time.LoadLocation("America/New_York")
 	b.check(err)
 	from, to := time.Date(2026, 1, 1, 0, 0, 0, 0, zone), time.Date(2026, 2, 1, 0, 0, 0, 0, zone)
-	leases, db := &steadyMap{holders: map[netip.Addr][]ipam.Lease{}}, b.database()
-	l := ledger.New(db, leases)
-	r := meter.Reading{Meter: "m", Stream: "s", RuleSet: "none"}
-	for i := range n {
-		leases.holders[nth(i)] = []ipam.Lease{{User: fmt.Sprintf("u%05d", i), Host: "login", Pool: "users"}}
-		r.Samples = append(r.Samples, meter.Sample{Address: nth(i), Class: "default", Counts: meter.Counts{BytesOut: 1e6, BytesIn: 3e7, PacketsOut: 9000, PacketsIn: 21_000}})
-	}
+	db := b.database()
+	leases, l, r := b.busy(n, db)
 	for at := from; at.Before(to); at = at.Add(time.Hour) {
 		if at.Sub(from) < 24*time.Hour || to.Sub(at) <= 24*time.Hour || at.Hour() == 12 {
 			r.Seq, r.From, r.To, leases.now = r.Seq+1, at, at.Add(interval), at.Add(time.Hour)

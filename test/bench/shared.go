@@ -101,6 +101,6 @@ func (b *bench) copyRate(what string, baseline, ours host) {
 			return timed(func() { h.outside.Run("scp " + lab.SSHOptions + " copier@" + lab.Edge + ":/tmp/file /dev/null") })
 		}
 	}
-	times := race(15, median, download(baseline), download(ours))
+	times := race(21, best, download(baseline), download(ours))
 	b.atLeast(what, ratio(times[0], times[1]), 0.95, against(times[1], times[0]))
 }

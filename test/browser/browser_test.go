@@ -4,6 +4,7 @@ package browser
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -94,7 +95,7 @@ func (b *tab) await(script, want string) {
 	lab.Eventually(b, func() error {
 		if got, err := b.eval(script); err != nil || got != want {
 			text, _ := b.eval("document.body.innerText")
-			return fmt.Errorf("%s is %q (%v), want %q, on this page:\n%s", script, got, err, want, text)
+			return errors.Join(err, fmt.Errorf("%s is %q, want %q, on this page:\n%s", script, got, want, text))
 		}
 		return nil
 	})

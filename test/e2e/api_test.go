@@ -101,7 +101,7 @@ var mayUse = map[string]string{
 		"POST /memberships, POST /tariffs, DELETE /tariffs/{name}/{version}, POST /assignments, POST /periods/{name}/close, POST /quotas, " +
 		"DELETE /quotas, POST /topups, POST /blocklist, DELETE /blocklist",
 	"agent": "POST /hosts/{host}/heartbeat, POST /hosts/{host}/acquire, POST /hosts/{host}/release, POST /hosts/{host}/reconcile, " +
-		"POST /hosts/{host}/violations, POST /hosts/{host}/sessions, POST /hosts/{host}/statement, GET /hosts/{host}/metered, " +
+		"POST /hosts/{host}/violations, POST /hosts/{host}/sessions, POST /hosts/{host}/statement, GET /hosts/{host}/coverage, " +
 		"POST /hosts/{host}/user-readings, POST /hosts/{host}/connections, POST /hosts/{host}/shared-addresses",
 	"": "POST /hosts/{host}/readings, POST /hosts/{host}/flows, POST /hosts/{host}/layouts, POST /hosts/{host}/flow-readings, POST /hosts/{host}/journal",
 }
@@ -183,10 +183,12 @@ func TestTokensPagesRetriesAndTheAuditLog(t *testing.T) {
 	var secrets []string
 	for range 2 {
 		retrying := ann.with("Idempotency-Key", "one")
-		equal(t, "a pool", retrying.ask("POST /pools", `{"name":"more","cidr":"10.78.0.0/24","quarantine":"5m"}`).status, 200)
+		equal(t, "a pool", retrying.ask("POST /pools", `{"name":"more","cidr":"10.78.0.0/24"}`).status, 200)
 		equal(t, "a top-up", retrying.ask("POST /topups", `{"account":"user:alice","bytes":5}`).status, 200)
 		secrets = append(secrets, decode[struct{ Secret string }](t, retrying.ask("POST /tokens", `{"name":"job","role":"read-only"}`)).Secret)
 	}
+	contains(t, ann.ask("GET /pools", "").body, `"cidr":"10.78.0.0/24","nat":false,"quarantine":"5m"`)
+	contains(t, ann.ask("POST /pools", `{"name":"bad","cidr":"10.78.0.0/99"}`).body, "is not a prefix such as")
 	equal(t, "top-ups", len(lab.JSON[struct{}](s.gateway, "quota topups")), 1)
 	equal(t, "a repeated token", []int{s.caller(secrets[0]).ask("GET /pools", "").status, s.caller(secrets[1]).ask("GET /pools", "").status}, []int{401, 200})
 

@@ -25,9 +25,9 @@ func bothBindings(t *testing.T, test func(*site)) {
 }
 
 // visit logs in from outside.
-func (s *site) visit(user, address, options string) *lab.Process {
+func (s *site) visit(user, options string) *lab.Process {
 	s.Helper()
-	shell := s.outside.Start("exec " + lab.SSH(user, address) + options + " sh")
+	shell := s.outside.Start("exec " + lab.SSH(user, lab.Edge) + options + " sh")
 	shell.Say("echo logged-in")
 	return shell.Await("logged-in")
 }
@@ -75,7 +75,7 @@ func TestCopiesCountForTheirUser(t *testing.T) {
 			s.outside.Run("set -f; " + fmt.Sprintf(tool.down, remote, "/tmp/"+user) + "; cmp /tmp/file /tmp/" + user)
 			await(s, user+"'s download", true, func() bool { c := s.usage("")[user]; return about(c.BytesIn, 1) && about(c.BytesOut, 1) })
 		}
-		s.visit("root", lab.Edge, "").Finish()
+		s.visit("root", "").Finish()
 		equal(s, "classes", len(s.usage("--by class")), 1)
 		equal(s, "users", len(s.usage("")), 3)
 		if all := s.usage("--by class")["session"]; all.BytesIn < 3*size {
@@ -87,7 +87,7 @@ func TestCopiesCountForTheirUser(t *testing.T) {
 func TestALoginCountsOnceThroughChannelsSuAndRestarts(t *testing.T) {
 	bothBindings(t, func(s *site) {
 		s.host.Run("sed -i '1i auth sufficient pam_permit.so' /etc/pam.d/su")
-		shell := s.visit("alice", lab.Edge, "-M -S /tmp/master")
+		shell := s.visit("alice", "-M -S /tmp/master")
 		before := s.settledUsage("alice")
 		seen, channel := s.witness(), lab.SSH("alice", lab.Edge)+"-S /tmp/master "
 		check := func() {
@@ -115,13 +115,13 @@ func TestALoginCountsOnceThroughChannelsSuAndRestarts(t *testing.T) {
 
 func TestALoginUsesUpAQuotaAndStaysAShell(t *testing.T) {
 	bothBindings(t, func(s *site) {
-		shell := s.visit("alice", lab.Edge, "")
+		shell := s.visit("alice", "")
 		s.host.Run("multiip quota set alice --bytes 1MB")
 		s.outside.Run(lab.SSH("alice", lab.Edge) + "head -c 1100000 /dev/zero >/dev/null")
 		s.awaitBlock(s.host, alice)
 		shell.Say("echo still $((1+1))")
 		shell.Await("still 2")
-		s.visit("alice", lab.Edge, "").Finish()
+		s.visit("alice", "").Finish()
 
 		began := time.Now()
 		slow := s.outside.Start("exec " + lab.SSH("alice", lab.Edge) + "head -c 5000000 /dev/zero")

@@ -19,7 +19,7 @@ func TestMain(m *testing.M) {
 }
 
 // inSandbox runs a script where the source tree and Go's caches can be seen.
-func inSandbox(t *testing.T, script string) string {
+func inSandbox(t *testing.T, script string) {
 	t.Helper()
 	cmd := exec.Command("sh", "-ec", script)
 	cmd.Dir = lab.Root()
@@ -27,7 +27,6 @@ func inSandbox(t *testing.T, script string) string {
 	if err != nil {
 		t.Fatalf("%s: %v\n%s", script, err, out)
 	}
-	return string(out)
 }
 
 func contains(t *testing.T, text string, phrases ...string) {

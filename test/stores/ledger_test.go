@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"net/netip"
 	"os/exec"
 	"path/filepath"
@@ -172,6 +173,32 @@ func TestSumsDoNotDependOnOrderRepeatsOrRollups(t *testing.T) {
 				t.Fatalf("one user has %d", got)
 			}
 		})
+	})
+}
+
+func TestATotalLeavesOutWhatIsUnattributedOrNotBilled(t *testing.T) {
+	onBoth(t, func(t *testing.T, source string) {
+		ctx, db := context.Background(), open(t, source)
+		empty(db)
+		l, many := ledger.New(db, handover()), reading("m", 1, minute(0), minute(1), 1)
+		for i := range 20 {
+			many.Samples = append(many.Samples, meter.Sample{Address: addr, Class: fmt.Sprint("c", i), Counts: meter.Counts{BytesOut: 10}})
+		}
+		many.Samples = append(many.Samples, meter.Sample{Address: addr.Next(), Class: "default", Counts: meter.Counts{BytesOut: 1000}})
+		for _, r := range []meter.Reading{many, reading("second", 1, minute(0), minute(1), 5000), reading("m", 2, minute(60), minute(61), 7)} {
+			check(l.Record(ctx, r, r.To))
+		}
+		sums := func(q ledger.Query) map[string]int64 {
+			report, got := must(l.Usage(ctx, q)), map[string]int64{}
+			for _, row := range slices.Concat(report.Rows, report.Unattributed) {
+				got[row.Period.Format("15h")+row.Reason] += row.BytesOut
+			}
+			return got
+		}
+		expect(t, "all", sums(ledger.Query{By: []string{"hour"}}), map[string]int64{"00h": 201, "00hno holder": 1000, "01h": 7})
+		member := []ledger.Within{{Users: map[string]bool{"ann": true}, From: minute(30), To: minute(90)}, {Users: map[string]bool{"bob": true}}}
+		expect(t, "within", sums(ledger.Query{By: []string{"hour"}, Within: member}), map[string]int64{"01h": 7})
+		expect(t, "within nothing", sums(ledger.Query{Within: []ledger.Within{}}), map[string]int64{})
 	})
 }
 

@@ -34,10 +34,9 @@ export async function send(method, path, body) {
     localStorage.removeItem(csrfKey);
     dispatchEvent(new Event("signedout"));
   }
-  /** @type {{detail?: string, errors?: {location: string, message: string}[]}} */
+  /** @type {{detail?: string}} */
   const problem = await response.json().catch(() => ({}));
-  const field = problem.errors?.[0];
-  throw new Refusal(field ? `${field.location.replace(/^\w+\./, "")}: ${field.message}` : problem.detail ?? response.statusText, response.status);
+  throw new Refusal(problem.detail ?? response.statusText, response.status);
 }
 
 /**

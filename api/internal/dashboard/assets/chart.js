@@ -67,7 +67,8 @@ function marks(most) {
 function plot(buckets, scale) {
   const axis = marks(Math.max(...buckets.map(both))), label = new Intl.DateTimeFormat(undefined, scale.label);
   const caption = `Bytes in each ${scale.name}`, readout = h("figcaption", { "aria-live": "polite" }, caption);
-  const every = Math.ceil(buckets.length / 8);
+  // Labels go at round times.
+  const every = [1, 2, 3, 6, 12, 24].find((n) => buckets.length <= 8 * n) ?? 60, number = (/** @type {number} */ at) => at / scale.width / every;
   let chosen = -1;
 
   /** @param {number} i */
@@ -88,7 +89,7 @@ function plot(buckets, scale) {
   }
 
   const columns = buckets.map((b, i) => h("div", { pointerenter: () => choose(i) }, part(b.bytes_out, "out"), part(b.bytes_in, "in"),
-    i % every === every >> 1 && h("span", { class: Math.floor(i / every) % 3 !== 1 && "minor" }, label.format(b.at))));
+    Number.isInteger(number(b.at)) && i < buckets.length - every / 3 && h("span", { class: number(b.at) % 3 !== 0 && "minor" }, label.format(b.at))));
   const bars = h("div", { class: "bars", tabindex: 0, role: "application", "aria-label": `${caption}. Arrow keys read each.`, pointerleave: () => choose(-1), blur: () => choose(-1) }, columns);
   bars.addEventListener("keydown", (event) => {
     const last = buckets.length - 1, next = { ArrowLeft: chosen < 0 ? last : chosen - 1, ArrowRight: chosen + 1, Home: 0, End: last }[event.key];

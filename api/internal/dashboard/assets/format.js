@@ -29,6 +29,13 @@ export const sum = (items, of) => items.reduce((total, item) => total + of(item)
 /** @param {string | undefined | null} time */
 export const moment = (time) => (time ? moments.format(new Date(time)) : "");
 
+/** @param {string} time */
+export function ago(time) {
+  const minutes = Math.floor((Date.now() - Date.parse(time)) / 60_000), say = new Intl.RelativeTimeFormat("en");
+  if (minutes < 1) return "just now";
+  return minutes < 120 ? say.format(-minutes, "minute") : say.format(-Math.floor(minutes / 60), "hour");
+}
+
 /**
  * @param {string} address
  * @param {number} [port]

@@ -20,7 +20,7 @@ export function violations(view) {
 export function audit(view) {
   return card("Who has changed what", paged(50, (page) => get("/audit", { ...view.range(), ...page }), (found) =>
     !found.length ? empty("Nothing was changed in this time.") : table(found, [
-      { title: "When", cell: (a) => moment(a.time), minor: true },
+      { title: "When", cell: (a) => moment(a.time), numeric: true, minor: true },
       { title: "Who", cell: (a) => h("span", { title: a.address }, a.actor) },
       { title: "What", cell: (a) => [mono(a.action), h("div", { class: "detail", title: a.detail.slice(0, 2000) }, a.detail.slice(0, 200))] },
       { title: "Outcome", cell: (a) => (a.status === 200 ? badge("done", "good") : a.status ? badge(`failed (${a.status})`, "bad") : badge("not known", "warn")) },

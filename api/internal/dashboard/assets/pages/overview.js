@@ -1,7 +1,7 @@
 import { get } from "../api.js";
 import { traffic } from "../chart.js";
 import { badge, empty, h, href, table } from "../dom.js";
-import { count, moment } from "../format.js";
+import { ago, count, moment } from "../format.js";
 import { card, live } from "../panel.js";
 import { quotaTable } from "./invoices.js";
 import { fullness, noPool } from "./pools.js";
@@ -37,9 +37,9 @@ function fleet([hosts, meters]) {
   return !all.length ? empty("No host has been heard from yet.", "multiip host token") : [
     table(rows, [
       { title: "Name", cell: (each) => each.name },
-      { title: "Is", cell: (each) => each.kind, minor: true },
+      { title: "Role", cell: (each) => each.kind },
       { title: "State", cell: (each) => badge(each.state, each.state === "ok" ? "good" : "bad") },
-      { title: "Last heard", cell: (each) => moment(each.heard) || "never" },
+      { title: "Last heard", cell: (each) => (each.heard ? h("span", { title: moment(each.heard) }, ago(each.heard)) : "never") },
     ]),
     all.length > rows.length && h("footer", {}, h("span", {}, `${count(all.length - rows.length)} more are well.`)),
   ];

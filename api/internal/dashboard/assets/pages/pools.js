@@ -12,7 +12,7 @@ export const fullness = [
   { title: "Held", cell: (p) => (p.size > 1e9 ? count(p.held) : `${count(p.held)} of ${count(p.size)}`), numeric: true },
 ];
 
-export const noPool = () => empty("There is no pool, so no login gets an address. Add one on the page Pools, or run", "multiip pool add users 10.77.0.0/16 --nat");
+export const noPool = () => empty("There is no pool, so no login gets an address. An admin can add one with", "multiip pool add users 10.77.0.0/16 --nat");
 
 /** @param {View} view */
 export function pools(view) {
