@@ -37,17 +37,22 @@ func refuse(w http.ResponseWriter, err huma.StatusError) {
 	_ = json.NewEncoder(w).Encode(err) // the client may have gone
 }
 
-var (
-	badAddress = regexp.MustCompile(`.*?ParseAddr\((".*?")\): .*`)
-	badPrefix  = regexp.MustCompile(`.*?ParsePrefix\((".*?")\): .*`)
-)
+// plainly has words for people in place of those of Go's parsers.
+var plainly = map[*regexp.Regexp]string{
+	regexp.MustCompile(`^(invalid value: )?ParseAddr\((".*?")\): .*`): "$2 is not an IP address",
+	regexp.MustCompile(`.*ParsePrefix\((".*?")\): .*`):                "$1 is not a prefix such as 10.77.0.0/16",
+	regexp.MustCompile(`^invalid date/time .*`):                       "is not a time such as 2026-03-01T14:05:00Z, with %2B for a +",
+}
 
-// explain gives a request that fails validation its first cause as the detail, in words for people.
+// explain gives a request that fails validation its first cause as the detail.
 func explain(_ huma.Context, _ string, reply any) (any, error) {
 	if problem, is := reply.(*huma.ErrorModel); is && len(problem.Errors) > 0 {
 		cause := problem.Errors[0]
-		text := badPrefix.ReplaceAllString(cause.Message, "$1 is not a prefix such as 10.77.0.0/16")
-		if text = badAddress.ReplaceAllString(text, "$1 is not an IP address"); cause.Location != "body" && cause.Location != "" {
+		text := cause.Message
+		for pattern, words := range plainly {
+			text = pattern.ReplaceAllString(text, words)
+		}
+		if cause.Location != "body" && cause.Location != "" {
 			text = cause.Location + ": " + text
 		}
 		problem.Detail = text

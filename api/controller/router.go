@@ -2,9 +2,11 @@ package controller
 
 import (
 	"net/http"
+	"net/url"
 	"path"
 	"reflect"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/danielgtaylor/huma/v2/adapters/humachi"
@@ -31,7 +33,7 @@ func (c *Controller) routes() http.Handler {
 		"token": {Type: "http", Scheme: "bearer", Description: "From `multiip token add`, or a host's credential."},
 	}
 	config.Transformers = []huma.Transformer{explain}
-	mux.Use(secureHeaders)
+	mux.Use(secureHeaders, onlyText)
 	mux.NotFound(func(w http.ResponseWriter, _ *http.Request) {
 		refuse(w, huma.Error404NotFound("there is no such route: see "+api.Base+"/openapi.json"))
 	})
@@ -67,6 +69,18 @@ func (c *Controller) routes() http.Handler {
 		refuse(w, huma.Error403Forbidden("another site's page may not change anything here"))
 	}))
 	return sameOrigin.Handler(mux)
+}
+
+// onlyText refuses what PostgreSQL cannot compare, and so would fail on.
+func onlyText(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		query, _ := url.QueryUnescape(r.URL.RawQuery) // what does not decode is not read
+		if text := r.URL.Path + query; !utf8.ValidString(text) || strings.ContainsRune(text, 0) {
+			refuse(w, huma.Error422UnprocessableEntity("the path and the query must be UTF-8, without NUL"))
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
 }
 
 func secureHeaders(next http.Handler) http.Handler {

@@ -13,10 +13,10 @@ const surveyPeriod = 10 * time.Second
 
 // Stats are figures for monitoring. None grows with the number of users.
 type Stats struct {
-	Leases       int
-	FailedLogins int64
+	Pools, Leases int
+	FailedLogins  int64
 	// The rest is up to ten seconds old.
-	Pools []ipam.PoolStatus
+	Fullness []ipam.PoolStatus
 	// Hosts and Meters say whether each is silent.
 	Hosts, Meters map[string]bool
 	// Unattributed has the bytes of the last hour, by reason.
@@ -28,7 +28,7 @@ func (c *Controller) Stats() (stats Stats) {
 	if last := c.surveyed.Load(); last != nil {
 		stats = *last
 	}
-	stats.Leases, stats.FailedLogins = c.feed.Held(), c.doorman.failed()
+	stats.Pools, stats.Leases, stats.FailedLogins = len(c.feed.Pools()), c.feed.Held(), c.doorman.failed()
 	return stats
 }
 
@@ -41,7 +41,7 @@ func (c *Controller) survey(ctx context.Context) error {
 	if err := cmp.Or(err1, err2, err3, err4); err != nil {
 		return err
 	}
-	stats := Stats{Pools: pools, Hosts: map[string]bool{}, Meters: map[string]bool{}, Unattributed: map[string]int64{}}
+	stats := Stats{Fullness: pools, Hosts: map[string]bool{}, Meters: map[string]bool{}, Unattributed: map[string]int64{}}
 	for _, p := range heard {
 		stats.Hosts[p.Host] = stats.Hosts[p.Host] || p.Silent(now)
 	}

@@ -121,7 +121,7 @@ func (r *Run) account(name book.Account) *account {
 		return nil
 	}
 	slices.SortFunc(stays, func(a, b book.Stay) int { return a.From.Compare(b.From) })
-	a := &account{users: map[string]*Traffic{}, meters: map[string]bool{}, active: name.IsCustomer() || r.scope.Accounts != nil}
+	a := &account{users: map[string]*Traffic{}, meters: map[string]bool{}, active: name.IsCustomer()}
 	for _, t := range r.terms(name) {
 		if occupied, userSeconds := r.occupancy(stays, t.Span); len(occupied) > 0 && t.Version == nil {
 			a.unpriced = true

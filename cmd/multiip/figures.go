@@ -30,14 +30,14 @@ func gatewayFigures(s natgw.Stats) []health.Figure {
 
 func controllerFigures(s controller.Stats) []health.Figure {
 	figures := []health.Figure{
-		{Name: "pools", Help: "Pools in the map.", Value: int64(len(s.Pools))},
+		{Name: "pools", Help: "Pools in the map.", Value: int64(s.Pools)},
 		{Name: "leases", Help: "Leases held in the map.", Value: int64(s.Leases)},
 		{Name: "failed_logins_total", Help: "Requests with an unknown secret.", Value: s.FailedLogins},
 	}
 	add := func(name, help, label, of string, value int64) {
 		figures = append(figures, health.Figure{Name: name, Help: help, Label: label, Of: of, Value: value})
 	}
-	for _, p := range s.Pools {
+	for _, p := range s.Fullness {
 		add("pool_addresses", "Addresses that logins draw from.", "pool", p.Name, p.Size)
 		add("pool_held", "Addresses that are leased.", "pool", p.Name, int64(p.Held))
 		add("pool_resting", "Addresses in quarantine.", "pool", p.Name, int64(p.Resting))

@@ -96,11 +96,11 @@ func (b *bench) connectTime(h host, uid uint32, n int) func() time.Duration {
 // copyRate compares downloads by scp from two hosts.
 func (b *bench) copyRate(what string, baseline, ours host) {
 	download := func(h host) func() time.Duration {
-		h.Run("truncate -s 256M /tmp/file")
+		h.Run("truncate -s 64M /tmp/file")
 		return func() time.Duration {
 			return timed(func() { h.outside.Run("scp " + lab.SSHOptions + " copier@" + lab.Edge + ":/tmp/file /dev/null") })
 		}
 	}
-	times := race(21, best, download(baseline), download(ours))
+	times := race(101, median, download(baseline), download(ours))
 	b.atLeast(what, ratio(times[0], times[1]), 0.95, against(times[1], times[0]))
 }

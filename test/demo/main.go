@@ -79,10 +79,11 @@ func (d *demo) serveFiles() {
 
 func (d *demo) play() {
 	heading("Two users log in by ssh, and download with plain curl")
-	alice, bob := d.ssh("alice"), d.ssh("bob")
+	alice := d.ssh("alice")
 	const curl = `curl -so /dev/null -w '%{size_download} bytes to %{local_ip}\n' `
 	address := alice.run("echo $MULTIIP_ADDRESS")
 	alice.run(curl + url + "/5000000")
+	bob := d.ssh("bob")
 	bob.run("echo $MULTIIP_ADDRESS")
 	bob.run(curl + url + "/300000")
 	show(d.gateway, "multiip lease list")

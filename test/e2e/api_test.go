@@ -189,6 +189,7 @@ func TestTokensPagesRetriesAndTheAuditLog(t *testing.T) {
 	}
 	contains(t, ann.ask("GET /pools", "").body, `"cidr":"10.78.0.0/24","nat":false,"quarantine":"5m"`)
 	contains(t, ann.ask("POST /pools", `{"name":"bad","cidr":"10.78.0.0/99"}`).body, "is not a prefix such as")
+	equal(t, "a NUL", ann.ask("GET /usage?user=%00", "").status, 422)
 	equal(t, "top-ups", len(lab.JSON[struct{}](s.gateway, "quota topups")), 1)
 	equal(t, "a repeated token", []int{s.caller(secrets[0]).ask("GET /pools", "").status, s.caller(secrets[1]).ask("GET /pools", "").status}, []int{401, 200})
 

@@ -200,3 +200,13 @@ func TestTheManualsInvoices(t *testing.T) {
 		}
 	})
 }
+
+func TestOneAccountsDraftIsAsInTheWholeMonth(t *testing.T) {
+	onBoth(t, func(t *testing.T, source string) {
+		f := newFirm(open(t, source), quota.Webhook{})
+		f.tariff("name = 'fee'\ncurrency = 'EUR'\ncharge = [{name = 'Fee', kind = 'fixed', price = 5}]")
+		f.use("ann", "default", at("04-01 10:00"), gb, gb)
+		same(t, "a month with traffic", lines(must(f.Office.Invoices(bg, "2026-04", book.User("ann")))), lines(f.invoices("2026-04")))
+		same(t, "a month without", len(must(f.Office.Invoices(bg, "2026-03", book.User("ann")))), 0)
+	})
+}
