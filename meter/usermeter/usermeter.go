@@ -35,6 +35,8 @@ import (
 
 const (
 	checkPeriod = 250 * time.Millisecond
+	// Where users have leases, less is at stake, and each period is this many times as long.
+	leasedSlack = 4
 	// spentCounters is how many counters of past logins make a generation worth replacing.
 	spentCounters = 4096
 )
@@ -160,12 +162,21 @@ func (m *Meter) Run(ctx context.Context, controller Controller) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	m.deliver(ctx, &tasks, controller)
+	slack := time.Duration(leasedSlack)
 	if m.shared() {
+		slack = 1
 		tasks.Go(func() { m.reporter.Run(ctx) })
 	}
-	tasks.Go(func() { pace.Every(ctx, sitePeriod, func() { m.learning.Note(ctx, m.learnSite(ctx, controller)) }) })
 	tasks.Go(func() {
-		pace.Every(ctx, checkPeriod, func() {
+		for pause := time.Duration(0); pace.Sleep(ctx, pause); {
+			pause = slack * sitePeriod
+			if m.learning.Note(ctx, m.learnSite(ctx, controller)); m.learning.Err() != nil {
+				pause = time.Second
+			}
+		}
+	})
+	tasks.Go(func() {
+		pace.Every(ctx, slack*checkPeriod, func() {
 			began := time.Now()
 			m.kernel.Lock()
 			m.dirty = m.shared() && m.watch.Poll(nil) || m.dirty

@@ -14,7 +14,7 @@ const conntrackOnly = "nft 'add table inet t; add chain inet t in { type filter 
 
 // shared compares a host whose users share its address with one that has conntrack alone.
 func (b *bench) shared() {
-	const rounds, each = 7, 10_000
+	const rounds, each = 21, 5000
 	tracked, ours := b.host("conntrack"), b.host("login")
 	tracked.Run(conntrackOnly)
 	var passwd strings.Builder
