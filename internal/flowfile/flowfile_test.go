@@ -136,6 +136,7 @@ func TestBadFilesAreExplained(t *testing.T) {
 		strings.Replace(nfdumpCSV, "10.77.0.1", "ann", 1):         "not an IP address",
 		strings.ReplaceAll(nfdumpCSV, "2026-03-15", "03/04/2026"): "ambiguous",
 		"\n" + strings.Split(nfdumpCSV, "\n")[1] + "\n":           "without -q",
+
 		"PACKETS,BYTES\n1,2":                          "src_host",
 		gzipped(nfdumpCSV)[:60]:                       "cut short",
 		captured(false)[:90]:                          "cut short",

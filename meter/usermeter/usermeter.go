@@ -35,8 +35,8 @@ import (
 
 const (
 	checkPeriod = 250 * time.Millisecond
-	// Where users have leases, less is at stake, and each period is this many times as long.
-	leasedSlack = 4
+	// Where users have leases less is at stake, and the meter looks less often.
+	leasedCheckPeriod, leasedSitePeriod = time.Second, 20 * time.Second
 	// spentCounters is how many counters of past logins make a generation worth replacing.
 	spentCounters = 4096
 )
@@ -162,21 +162,21 @@ func (m *Meter) Run(ctx context.Context, controller Controller) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	m.deliver(ctx, &tasks, controller)
-	slack := time.Duration(leasedSlack)
+	checking, asking := leasedCheckPeriod, leasedSitePeriod
 	if m.shared() {
-		slack = 1
+		checking, asking = checkPeriod, sitePeriod
 		tasks.Go(func() { m.reporter.Run(ctx) })
 	}
 	tasks.Go(func() {
 		for pause := time.Duration(0); pace.Sleep(ctx, pause); {
-			pause = slack * sitePeriod
+			pause = asking
 			if m.learning.Note(ctx, m.learnSite(ctx, controller)); m.learning.Err() != nil {
 				pause = time.Second
 			}
 		}
 	})
 	tasks.Go(func() {
-		pace.Every(ctx, slack*checkPeriod, func() {
+		pace.Every(ctx, checking, func() {
 			began := time.Now()
 			m.kernel.Lock()
 			m.dirty = m.shared() && m.watch.Poll(nil) || m.dirty
