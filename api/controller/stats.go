@@ -41,7 +41,7 @@ func (c *Controller) survey(ctx context.Context) error {
 	if err := cmp.Or(err1, err2, err3, err4); err != nil {
 		return err
 	}
-	stats := Stats{Fullness: pools, Hosts: map[string]bool{}, Meters: map[string]bool{}, Unattributed: map[string]int64{}}
+	stats := Stats{Fullness: pools, Hosts: map[string]bool{}, Meters: map[string]bool{}, Unattributed: map[string]int64{ledger.NoHolder: 0}}
 	for _, p := range heard {
 		stats.Hosts[p.Host] = stats.Hosts[p.Host] || p.Silent(now)
 	}

@@ -81,6 +81,8 @@ func TestCopiesCountForTheirUser(t *testing.T) {
 		if all := s.usage("--by class")["session"]; all.BytesIn < 3*size {
 			s.Fatalf("the class session has %+v", all)
 		}
+		s.host.Write("/tmp/tariff.toml", "name = 't'\ncurrency = 'EUR'\ncharge = [{kind = 'volume', class = 'session', direction = 'in', per = 'GB', price = 100}]")
+		contains(s, s.host.Run("multiip tariff add /tmp/tariff.toml; multiip invoice list"), " 0.3")
 	})
 }
 

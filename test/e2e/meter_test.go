@@ -161,6 +161,8 @@ func TestLostCountersShowAsGaps(t *testing.T) {
 	want := map[string]counts{"alice": s.exchange(s.host, alice, echo, 50, 100)}
 	s.awaitUsage("", want)
 	router.Run("nft list ruleset >/etc/saved")
+	want["alice"] = want["alice"].plus(s.exchange(s.host, alice, echo, 1, 100)) // which makes it old
+	s.awaitUsage("", want)
 	gaps := 0
 	for name, lose := range map[string]func(){
 		"flush ruleset": func() { router.Run("nft flush ruleset") },

@@ -151,7 +151,7 @@ func TestOtherBitsOfTheMarkAreLeftAlone(t *testing.T) {
 }
 
 func TestMarksAreReusedAndStrangersAdopted(t *testing.T) {
-	s := single(t, settings{agent: shared + "\nmark_mask = 0xf0"})
+	s := single(t, settings{top: `metrics = "127.0.0.1:9377"`, agent: shared + "\nmark_mask = 0xf0"})
 	want := map[string]counts{}
 	for i := range 20 { // of 14 marks
 		name, uid := fmt.Sprint("u", i), uint32(2000+i)
@@ -162,6 +162,10 @@ func TestMarksAreReusedAndStrangersAdopted(t *testing.T) {
 	}
 	want["unknown user"] = s.exchange(s.host, 4000, echo, 2, 100)
 	s.awaitUsage("", want)
+
+	await(t, "the metric", true, func() bool {
+		return strings.Contains(s.host.Run("curl -s 127.0.0.1:9377/metrics"), `unattributed_bytes{reason="unknown user"} 512`)
+	})
 
 	// The first has lost the mark, and gets one again by sending.
 	await(t, "u0's traffic", true, func() bool { s.exchange(s.host, 2000, echo, 1, 100); return s.usage("")["u0"] != want["u0"] })
@@ -211,6 +215,16 @@ func TestAMixedFleetChargesNothingTwice(t *testing.T) {
 	if after := s.usage(""); len(after) != 1 || after["alice"].PacketsOut > before.PacketsOut+2 {
 		t.Fatalf("traffic between the hosts makes %+v of %+v", after, before)
 	}
+}
+
+func TestAFlushedSharedHostHasAGapAndCountsOn(t *testing.T) {
+	s := single(t, settings{agent: shared})
+	want := map[string]counts{"alice": s.exchange(s.host, alice, echo, 2, 100)}
+	s.awaitUsage("", want)
+	s.host.Run("nft delete table inet multiip_users")
+	await(t, "a gap", true, func() bool { return strings.Contains(s.host.Run("multiip usage --gaps"), "agent:login") })
+	want["bob"] = s.exchange(s.host, bob, echo, 3, 100)
+	s.awaitUsage("", want)
 }
 
 func TestAHostChangesItsBindingAndIsReset(t *testing.T) {

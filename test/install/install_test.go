@@ -156,8 +156,6 @@ func checkExtras(t *testing.T, m *lab.Machine, daemon *lab.Process, share string
 	m.Run("echo '[collector]\n[[collector.exporter]]\naddress = \"127.0.0.1\"' >>" + lab.ConfigPath + "")
 	daemon.Signal(syscall.SIGHUP)
 	named := regexp.MustCompile(`multiip_[a-z_]+_[a-z]+`).FindAllString(m.Read(alerts), -1)
-	// Root's packet from a pool's address has no holder.
-	m.Run("ip addr add 192.0.2.99 dev lo; curl -s -m 1 --http0.9 --interface 192.0.2.99 " + lab.At(lab.Server, lab.EchoPort) + " || true; ip addr del 192.0.2.99/32 dev lo")
 	lab.Eventually(t, func() error { return has(m.Run("curl -fs 127.0.0.1:9377/metrics"), named...) })
 }
 
