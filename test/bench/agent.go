@@ -159,7 +159,10 @@ func (b *bench) upkeep(host *lab.Machine, agent *lab.Process, flag string) {
 		const patience = 30 * time.Second
 		time.Sleep(2 * time.Second)
 		logged := strings.Count(agent.Output(), "repaired")
-		host.Run(damage[1])
+		// With thousands of IPv6 addresses, even the commands wait minutes for the kernel.
+		for doing, began := host.Start(damage[1]), time.Now(); !doing.Ended() && time.Since(began) < patience; {
+			time.Sleep(time.Millisecond)
+		}
 		whole := func() bool { // a link that goes down loses its IPv6 addresses
 			return strings.Count(agent.Output(), "repaired") > logged && (flag == "-4" || strings.Count(host.Read("/proc/1/net/if_inet6"), "wan") > users)
 		}

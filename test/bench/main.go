@@ -20,13 +20,13 @@ var benchmarks = []struct {
 	run  func(*bench)
 }{
 	{"agent", func(b *bench) { b.agent(false) }},
-	{"agent6", func(b *bench) { b.agent(true) }},
 	{"leases", (*bench).leases},
 	{"gateway", (*bench).gateway},
 	{"ledger", (*bench).ledger},
 	{"collector", (*bench).collector},
 	{"shared", (*bench).shared},
 	{"billing", func(b *bench) { b.rating(); b.blocking() }},
+	{"agent6", func(b *bench) { b.agent(true) }}, // last, since the kernel is busy long after it
 }
 
 func main() {
