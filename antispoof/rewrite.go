@@ -26,7 +26,6 @@ const (
 
 // rewriteChains mend what they can. Whatever they pass over meets the output chain as it is.
 func rewriteChains() []nft.Chain {
-	synAck := nft.TCPFlags.Masked(nft.Byte(nft.SYN | nft.ACK)).Is(nft.Byte(nft.SYN | nft.ACK))
 	return []nft.Chain{
 		{Name: "rewrite", Hook: nftables.ChainHookOutput, Priority: rewritePriority, Rules: slices.Concat(
 			// A new connection is not bound by what was noted of an old one with its ports.
@@ -50,7 +49,7 @@ func rewriteChains() []nft.Chain {
 		)},
 		{Name: "rewrite_managed", Rules: slices.Concat(
 			when(fromSub, nft.Accept),
-			rules(nft.All(nft.TCP, synAck, nft.Accept)), // no client would know the answer
+			rules(nft.All(nft.Answering, nft.Accept)), // no client would know the answer
 			when(func(_ *nft.Family, s familySets) nft.Rule { return s.held.Lacks() }, nft.Jump("rewrite_host")),
 			perFamily(rewrite),
 		)},

@@ -21,7 +21,8 @@ const (
 	ErrNotFound = fault.NotFound
 	ErrConflict = fault.Conflict
 	ErrDenied   = fault.Denied
-	// After ErrUnavailable a change may or may not have happened. Repeating it does no harm.
+	// After ErrUnavailable a change may or may not have happened. Repeating it does no
+	// harm, but a top-up must then have an ID.
 	ErrUnavailable = fault.Unavailable
 )
 

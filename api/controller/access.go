@@ -62,15 +62,16 @@ func (a access) String() string {
 // caller is who has made a request. At most one of root, host and token is set.
 type caller struct {
 	*http.Request
-	// name is for the audit log.
+	// The audit log goes by name, or for root by pid.
 	name  string
+	pid   int
 	root  bool
 	host  trust.Credential
 	token trust.Token
 }
 
 type (
-	// localRoot has the name of the caller on a connection by the root-only socket.
+	// localRoot has the process of the caller on a connection by the root-only socket.
 	localRoot struct{}
 	callerKey struct{}
 )
@@ -104,7 +105,7 @@ func (who caller) account(asked book.Account) (book.Account, error) {
 func (c *Controller) identify(r *http.Request) (caller, huma.StatusError) {
 	var known bool
 	who := caller{Request: r}
-	if who.name, who.root = r.Context().Value(localRoot{}).(string); who.root {
+	if who.pid, who.root = r.Context().Value(localRoot{}).(int); who.root {
 		return who, nil
 	}
 	scheme, secret, _ := strings.Cut(r.Header.Get("Authorization"), " ")

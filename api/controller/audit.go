@@ -1,11 +1,15 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
+	"fmt"
 	"log/slog"
+	"math"
 	"net/http"
+	"os"
 	"reflect"
 	"strconv"
 	"strings"
@@ -14,6 +18,7 @@ import (
 	"github.com/multiip/multiip/api"
 	"github.com/multiip/multiip/api/internal/paging"
 	"github.com/multiip/multiip/billing/book"
+	"github.com/multiip/multiip/internal/accounts"
 	"github.com/multiip/multiip/internal/fault"
 	"github.com/multiip/multiip/internal/sqldb"
 )
@@ -47,7 +52,9 @@ func (r router) addAudit() {
 // audited makes a change only once the log has it, and then adds the outcome.
 func (c *Controller) audited(ctx context.Context, who caller, detail string, change func() error) error {
 	id, entry := rand.Text(), api.AuditEntry{Time: c.leases.Now(), Actor: who.name, Detail: detail}
-	if entry.Action = who.Method + " " + strings.TrimPrefix(who.URL.EscapedPath(), api.Base); !who.root {
+	if entry.Action = who.Method + " " + strings.TrimPrefix(who.URL.EscapedPath(), api.Base); who.root {
+		entry.Actor = rootName(ctx, who.pid)
+	} else {
 		entry.Address = who.address().String()
 	}
 	if err := c.db.Write(ctx, func(tx *sqldb.Tx) error { return addEntry(tx, id, entry) }); err != nil {
@@ -63,6 +70,19 @@ func (c *Controller) audited(ctx context.Context, who caller, detail string, cha
 		slog.Warn("the audit log lacks an outcome", "action", entry.Action, "status", status, "error", failed)
 	}
 	return err
+}
+
+// rootName says who has become root, where the kernel has kept the UID of their login.
+func rootName(ctx context.Context, pid int) string {
+	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/loginuid", pid))
+	uid, err := strconv.ParseUint(string(text), 10, 32)
+	if err != nil || uid == 0 || uid == math.MaxUint32 {
+		return "root"
+	}
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	account, _ := accounts.ByUID(ctx, uint32(uid)) // the number serves without a name
+	return "root (" + cmp.Or(account.Name, string(text)) + ")"
 }
 
 func addEntry(tx *sqldb.Tx, id string, entry api.AuditEntry) error {

@@ -76,7 +76,7 @@ func (c *Controller) Restore(ctx context.Context, from io.Reader, replace bool) 
 			if err := loadChunks(tx, lines); err != nil {
 				return err
 			}
-			entry := api.AuditEntry{Time: time.Now(), Actor: rootName(os.Getpid()), Action: "restore", Status: http.StatusOK}
+			entry := api.AuditEntry{Time: time.Now(), Actor: rootName(ctx, os.Getpid()), Action: "restore", Status: http.StatusOK}
 			if err := addEntry(tx, rand.Text(), entry); err != nil {
 				return err
 			}

@@ -141,11 +141,12 @@ func (c *Controller) invoices(ctx context.Context, period string, asked book.Acc
 	invoices, err := ofAccount(ctx, asked, func(ctx context.Context, account book.Account) ([]invoice.Invoice, error) {
 		return c.billing.Office.Invoices(ctx, period, account)
 	})
+	if callerOf(ctx).token.Role != api.RoleCustomer {
+		return invoices, err
+	}
 	for _, each := range invoices {
 		for i := range each.Lines {
-			if callerOf(ctx).token.Role == api.RoleCustomer {
-				each.Lines[i].Shares = money.Shares{}
-			}
+			each.Lines[i].Shares = money.Shares{}
 		}
 	}
 	return invoices, err

@@ -25,9 +25,6 @@ import (
 const maxJoinLife = 30 * 24 * time.Hour
 
 func (r router) addFleet() {
-	type ofHost struct {
-		Host string `path:"host"`
-	}
 	type removal struct {
 		Host  string `path:"host"`
 		Force bool   `query:"force"`

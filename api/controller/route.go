@@ -85,6 +85,9 @@ type (
 	named       struct {
 		Name string `path:"name"`
 	}
+	ofHost struct {
+		Host string `path:"host"`
+	}
 )
 
 // answer adds a route that replies with a T.

@@ -10,8 +10,6 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"os"
-	"os/user"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -63,9 +61,6 @@ func (c *Controller) serveTLS(ctx context.Context, handler http.Handler) error {
 	if err != nil {
 		return err
 	}
-	if _, err := c.cfg.Certificate(); err != nil {
-		return err
-	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", c.cfg.Listen)
 	if err != nil {
 		return fmt.Errorf("%w: choose another listen in [controller]", err)
@@ -95,22 +90,10 @@ func (cfg Config) Certificate() (*tls.Certificate, error) {
 func markRoot(ctx context.Context, conn net.Conn) context.Context {
 	if local, is := conn.(*net.UnixConn); is {
 		if peer, err := rootsock.Peer(local); err == nil {
-			return context.WithValue(ctx, localRoot{}, rootName(int(peer.Pid)))
+			return context.WithValue(ctx, localRoot{}, int(peer.Pid))
 		}
 	}
 	return ctx
-}
-
-// rootName says who has become root, where the kernel has kept the UID of their login.
-func rootName(pid int) string {
-	uid, _ := os.ReadFile(fmt.Sprintf("/proc/%d/loginuid", pid))
-	if text := string(uid); text == "" || text == "0" || text == "4294967295" {
-		return "root"
-	}
-	if account, err := user.LookupId(string(uid)); err == nil {
-		return "root (" + account.Username + ")"
-	}
-	return "root (" + string(uid) + ")"
 }
 
 // serveHTTP serves until ctx ends, which also ends the requests under way.

@@ -11,9 +11,6 @@ import (
 )
 
 func (r router) addUserMeter() {
-	type ofHost struct {
-		Host string `path:"host"`
-	}
 	answer(r, r.operation("GET /hosts/{host}/coverage", "Say where the meters of other hosts count", agents), func(ctx context.Context, in *ofHost) (meter.Coverage, error) {
 		return r.coverage(ctx, in.Host)
 	})

@@ -107,14 +107,22 @@ type env struct {
 	json bool
 	// server, if set, takes the place of the config in finding a controller.
 	server, authority string
+	// loaded is the config, once it has been read.
+	loaded *config.Config
 	// failure is why the config or the client could not be made. The command
 	// parser would put the name of a Go type before it.
 	failure error
 }
 
-func (e *env) config() (cfg *config.Config, _ error) {
-	cfg, e.failure = config.Load(e.path)
-	return cfg, e.failure
+func (e *env) config() (*config.Config, error) {
+	if e.loaded != nil {
+		return e.loaded, nil
+	}
+	cfg, err := config.Load(e.path)
+	if e.failure = err; err == nil {
+		e.loaded = cfg
+	}
+	return cfg, err
 }
 
 func (e *env) client() (client *api.Client, _ error) {

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/multiip/multiip/api"
-	"github.com/multiip/multiip/cmd/multiip/internal/config"
 	"github.com/multiip/multiip/ipam"
 )
 
@@ -40,7 +39,7 @@ func (c tokenAddCmd) Run(ctx context.Context, e *env, client *api.Client) error 
 		return show(e, []api.NewToken{token}, "", nil)
 	}
 	fmt.Println(token.Secret)
-	if cfg, err := config.Load(e.path); err == nil && e.server == "" && cfg.Controller != nil && cfg.Controller.Listen == "" {
+	if cfg := e.loaded; cfg != nil && cfg.Controller != nil && cfg.Controller.Listen == "" {
 		note(`the API and the dashboard are off: set listen = ":7443" in [controller], and reload`)
 	}
 	return nil

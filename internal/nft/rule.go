@@ -219,3 +219,6 @@ var (
 	// socket still had queued, resets, ICMP errors and neighbour discovery.
 	Owned = UID.IsNot(Native(math.MaxUint32))
 )
+
+// Answering matches a TCP listener's answer to a new connection.
+var Answering = All(TCP, TCPFlags.Masked(Byte(SYN|ACK)).Is(Byte(SYN|ACK)))

@@ -65,8 +65,10 @@ func (b Batch) validate() error {
 		if seen[flow.ID] || label.Check("flow", flow.ID) != nil {
 			return fault.Invalid.Errorf("flow %.64q is in the batch twice, or has no usable id", flow.ID)
 		}
-		if flow.User != "" && label.CheckUser(flow.User) != nil {
-			return label.CheckUser(flow.User)
+		if flow.User != "" {
+			if err := label.CheckUser(flow.User); err != nil {
+				return err
+			}
 		}
 		seen[flow.ID] = true
 	}

@@ -97,12 +97,11 @@ func (t *table) addMarks(m marking, loginsOut, loginsIn []nft.Rule) (out, in []n
 	for _, bit := range bitsOf(uint32(t.mask)) {
 		t.Sets, claim = append(t.Sets, byBit[bit]), append(claim, nft.All(byBit[bit].Has(), nft.MarkBits(bit).Set(bit)))
 	}
-	// The log has no UID for a listener's answer.
-	answer := nft.All(nft.TCP, nft.TCPFlags.Masked(nft.Byte(nft.SYN|nft.ACK)).Is(nft.Byte(nft.SYN|nft.ACK)))
 	seldom := &expr.Limit{Type: expr.LimitTypePkts, Rate: 2, Unit: expr.LimitTimeSecond, Burst: 5}
 	t.Chains = append(t.Chains,
 		nft.Chain{Name: "claim", Rules: append(claim, nft.Goto("claimed"))},
-		nft.Chain{Name: "claimed", Rules: []nft.Rule{nft.All(answer, nft.WithConnectionMark(report(flowlog.ClaimedByMark)), count), nft.All(report(flowlog.Claimed), count)}},
+		// The log has no UID for a listener's answer.
+		nft.Chain{Name: "claimed", Rules: []nft.Rule{nft.All(nft.Answering, nft.WithConnectionMark(report(flowlog.ClaimedByMark)), count), nft.All(report(flowlog.Claimed), count)}},
 		nft.Chain{Name: "stranger", Rules: []nft.Rule{
 			nft.All(t.mask.Field().IsNot(nft.Native(uint32(t.mask))), t.mask.Set(uint32(t.mask)), nft.Goto("claimed")),
 			nft.All(strangers.Update(seldom), report(flowlog.Stranger)),
