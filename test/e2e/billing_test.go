@@ -41,15 +41,6 @@ func (d *download) during(span time.Duration) int64 {
 	return d.received.Load() - before
 }
 
-// awaitBlock waits until a user's datagrams are refused on a host.
-func (s *site) awaitBlock(host *lab.Machine, uid uint32) {
-	s.Helper()
-	await(s, "a refusal", true, func() bool {
-		_, err := host.Seen(uid, "udp", "", echo)
-		return err != nil && strings.Contains(err.Error(), "not permitted")
-	})
-}
-
 func TestADownloadStopsAtItsQuotaAndGoesOnAfterATopUp(t *testing.T) {
 	bothShapes(t, settings{agent: `bypass = "` + lab.Server6 + `"`}, []string{natPool}, func(s *site) {
 		s.startSSH()
@@ -82,7 +73,7 @@ func TestABlockFollowsItsUserAndOutlastsTheDaemons(t *testing.T) {
 	s.attach(other, 1, settings{})
 	s.host.Session("alice")
 	s.gateway.Run("multiip block alice --reason 'Call us'")
-	s.awaitBlock(s.host, alice)
+	s.awaitBlock(alice)
 	contains(t, other.Session("alice").Output(), "Call us")
 	if _, err := other.Seen(alice, "udp", "", echo); err == nil {
 		t.Fatal("the first packet on another host got through")
@@ -100,8 +91,8 @@ func TestABlockFollowsItsUserAndOutlastsTheDaemons(t *testing.T) {
 
 	s.gateway.Run("multiip unblock alice")
 	s.awaitSource(alice, echo, lab.Edge)
-	s.gateway.Run("multiip block alice --for 4s")
-	s.awaitBlock(s.host, alice)
+	s.gateway.Run("multiip block alice --for 8s")
+	s.awaitBlock(alice)
 	s.daemon.Stop(syscall.SIGKILL)
 	await(t, "the host's table at the block's end", false, func() bool { return strings.Contains(s.host.Run("nft list tables"), "multiip_block") })
 }

@@ -120,7 +120,7 @@ func TestALoginUsesUpAQuotaAndStaysAShell(t *testing.T) {
 		shell := s.visit("alice", "")
 		s.host.Run("multiip quota set alice --bytes 1MB")
 		s.outside.Run(lab.SSH("alice", lab.Edge) + "head -c 1100000 /dev/zero >/dev/null")
-		s.awaitBlock(s.host, alice)
+		s.awaitBlock(alice)
 		shell.Say("echo still $((1+1))")
 		shell.Await("still 2")
 		s.visit("alice", "").Finish()
