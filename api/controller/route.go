@@ -60,8 +60,6 @@ func (r router) operation(pattern, summary string, open access) route {
 }
 
 func limitTime(ctx huma.Context, next func(huma.Context)) {
-	_, response := humachi.Unwrap(ctx)
-	_ = http.NewResponseController(response).SetWriteDeadline(time.Now().Add(replyTimeout))
 	limited, cancel := context.WithTimeout(ctx.Context(), workTimeout)
 	defer cancel()
 	next(huma.WithContext(ctx, limited))
@@ -69,7 +67,11 @@ func limitTime(ctx huma.Context, next func(huma.Context)) {
 
 // endless takes the limits of time from a route that streams.
 func endless(op route) route {
-	op.Middlewares = op.Middlewares[:1]
+	op.Middlewares[1] = func(ctx huma.Context, next func(huma.Context)) {
+		_, response := humachi.Unwrap(ctx)
+		_ = http.NewResponseController(response).SetWriteDeadline(time.Time{})
+		next(ctx)
+	}
 	return op
 }
 

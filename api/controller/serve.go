@@ -100,9 +100,10 @@ func markRoot(ctx context.Context, conn net.Conn) context.Context {
 func serveHTTP(ctx context.Context, listener net.Listener, handler http.Handler, secure *tls.Config) (err error) {
 	server := &http.Server{
 		Handler: handler, TLSConfig: secure,
-		ConnContext:       markRoot,
-		BaseContext:       func(net.Listener) context.Context { return ctx },
-		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
+		ConnContext: markRoot,
+		BaseContext: func(net.Listener) context.Context { return ctx },
+		// These hold also where no route takes over: the server reads even a body that is refused.
+		ReadTimeout: openTimeout, WriteTimeout: replyTimeout, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
 		HTTP2:    &http.HTTP2Config{SendPingTimeout: time.Minute},
 		ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
 	}
