@@ -48,6 +48,19 @@ func TestTablesFollowTheMainTable(t *testing.T) {
 	s.settled()
 }
 
+func TestAReleaseWithoutARouteIsNoRepair(t *testing.T) {
+	s := unstarted(t)
+	s.host.Run("ip -6 route del default")
+	s.start(settings{}, lab.Pool6)
+	session := s.host.Session("alice")
+	assigned := func() bool { return strings.Contains(s.host.Run("ip -6 addr"), session.Address6()+"/") }
+	equal(t, "her address on the host", assigned(), true)
+	session.Finish()
+	await(t, "her address on the host", false, assigned)
+	s.agent.Stop(syscall.SIGTERM)
+	equal(t, "repairs in the log", strings.Count(s.agent.Output(), "repaired"), 0)
+}
+
 // settled checks that a restart finds nothing to change.
 func (s *site) settled() {
 	s.Helper()

@@ -60,11 +60,13 @@ type Router struct {
 	// deletions is how many of the events to come are our own.
 	deletions int
 	stale     bool
+	// released has the addresses that Change has left for Converge to remove.
+	released map[netip.Addr]bool
 }
 
 // Open returns a router by which the bypass prefixes are reached from the host's own address.
 func Open(bypass []netip.Prefix) (*Router, error) {
-	r := &Router{bypass: bypass, stale: true, announcer: newAnnouncer()}
+	r := &Router{bypass: bypass, stale: true, announcer: newAnnouncer(), released: map[netip.Addr]bool{}}
 	var err error
 	if r.handle, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
 		return nil, err
@@ -177,15 +179,15 @@ func (r *Router) unbind(b Binding, addr netip.Addr, keepRoutes bool) error {
 	// With no route, the address may be on any link, and Converge must look for it.
 	link := r.linkFor(addr)
 	if addr.Is6() && link == loopback {
-		r.stale = true
+		r.stale, r.released[addr] = true, true
 		return nil
 	}
 	return r.disclaim(addr, link)
 }
 
 // Converge makes the kernel hold exactly these bindings, and returns how many
-// changes that took. It goes on past an error, so that one route that cannot be
-// copied holds up no other.
+// changes that took, beyond finishing a [Router.Change]. It goes on past an
+// error, so that one route that cannot be copied holds up no other.
 func (r *Router) Converge(bindings []Binding) (changes int, err error) {
 	r.Stale()
 	r.stale = true
@@ -212,10 +214,14 @@ func (r *Router) Converge(bindings []Binding) (changes int, err error) {
 		w.did(r.deleteRoute(route))
 	}
 	for _, addr := range slices.Collect(maps.Keys(have.claims)) {
-		if !holders[addr] {
-			w.did(r.disclaim(addr, have.links[addr]))
+		if holders[addr] {
+			continue
+		}
+		if err := r.disclaim(addr, have.links[addr]); err != nil || !r.released[addr] {
+			w.did(err)
 		}
 	}
+	clear(r.released)
 	r.tables.keepOnly(bindings)
 	r.stale = w.failed > 0
 	return w.changes, w.err()
