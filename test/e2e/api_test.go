@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bufio"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -10,6 +11,7 @@ import (
 	"maps"
 	"net"
 	"net/http"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -27,11 +29,15 @@ type caller struct {
 	header http.Header
 }
 
-func (s *site) caller(secret string) caller {
+func (s *site) authority() *x509.CertPool {
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM([]byte(s.gateway.Run("multiip authority")))
+	return roots
+}
+
+func (s *site) caller(secret string) caller {
 	c := caller{s, &http.Client{Transport: &http.Transport{
-		TLSClientConfig: &tls.Config{RootCAs: roots}, ForceAttemptHTTP2: true,
+		TLSClientConfig: &tls.Config{RootCAs: s.authority()}, ForceAttemptHTTP2: true,
 		DialContext: func(_ context.Context, network, to string) (net.Conn, error) {
 			return s.host.Dial(root, network, "", to)
 		},
@@ -153,7 +159,11 @@ func secretOf(host *lab.Machine) string {
 }
 
 func TestTokensPagesRetriesAndTheAuditLog(t *testing.T) {
-	s := split(t, settings{}, natPool)
+	bothLedgers(t, settings{}, tokensAndTheAuditLog)
+}
+
+func tokensAndTheAuditLog(t *testing.T, c settings) {
+	s := split(t, c, natPool)
 	secret := s.gateway.Run("multiip token add ann --role admin")
 	ann := s.caller(secret)
 	equal(t, "the secret on disk", s.gateway.Run("grep -rl "+secret[8:]+" /var/lib/multiip || true"), "")
@@ -207,6 +217,9 @@ func TestTokensPagesRetriesAndTheAuditLog(t *testing.T) {
 	if strings.Contains(log, "alice") || strings.Contains(log, "multiip_") {
 		t.Fatalf("the log has an erased name or a secret:\n%s", log)
 	}
+	s.gateway.AddUser("dave", 1004)
+	s.gateway.Run("echo 1004 >/proc/self/loginuid; multiip pool drain more")
+	equal(t, "who was root", lab.JSON[entry](s.gateway, "audit --limit 1"), []entry{{"root (dave)", "", "PATCH /pools/more", 200}})
 	brief := s.token("brief --ttl 1s")
 	time.Sleep(time.Second)
 	equal(t, "an expired token", brief.ask("GET /pools", "").status, 401)
@@ -216,6 +229,34 @@ func TestTokensPagesRetriesAndTheAuditLog(t *testing.T) {
 	await(t, "a guess", 429, func() int { return guesser.ask("GET /pools", "").status })
 	equal(t, "a regular", regular.ask("GET /pools", "").status, 200)
 	contains(t, s.host.Session("bob").Address(), "10.7")
+}
+
+func TestAStrangerCannotHoldAConnectionOpen(t *testing.T) {
+	s := split(t, settings{})
+	const announced = " HTTP/1.1\r\nHost: lab\r\nContent-Length: 100\r\n"
+	secure := &tls.Config{RootCAs: s.authority(), ServerName: lab.Inside}
+	send := func(request string) net.Conn {
+		conn := tls.Client(must(s.host.Dial(root, "tcp", "", lab.At(lab.Inside, 7443)))(t), secure)
+		must(io.WriteString(conn, request))(t)
+		return conn
+	}
+	admin := send("POST /api/v1/blocklist" + announced + "Authorization: Bearer " + s.gateway.Run("multiip token add ann --role admin") + "\r\n\r\n")
+	waiting := map[string]net.Conn{}
+	for _, request := range []string{
+		"GET / HTTP/1.1\r\n", "GET /" + announced + "\r\n", "POST /absent" + announced + "\r\n", "POST /api/v1/sign-in" + announced + "\r\n",
+		"GET /api/v1/ready" + announced + "\r\n", "POST /api/v1/pools" + announced + "\r\n", "POST /api/v1/pools" + announced + "Sec-Fetch-Site: cross-site\r\n\r\n",
+	} {
+		waiting[request] = send(request)
+	}
+	for request, conn := range waiting {
+		_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
+		if _, err := io.Copy(io.Discard, conn); os.IsTimeout(err) {
+			t.Errorf("the controller still waits for the rest of %q", request)
+		}
+	}
+	must(fmt.Fprintf(admin, "%100s", `{"user":"alice"}`))(t)
+	equal(t, "an admin who is as slow", must(bufio.NewReader(admin).ReadString('\n'))(t), "HTTP/1.1 204 No Content\r\n")
+	equal(t, "the agent's streams that were cut meanwhile", strings.Count(s.agent.Output(), "cannot follow"), 0)
 }
 
 func TestACookieAloneIsWorthNothing(t *testing.T) {

@@ -2,6 +2,8 @@ package e2e
 
 import (
 	"fmt"
+	"io"
+	"net"
 	"strings"
 	"syscall"
 	"testing"
@@ -83,6 +85,22 @@ func TestCopiesCountForTheirUser(t *testing.T) {
 		}
 		s.host.Write("/tmp/tariff.toml", "name = 't'\ncurrency = 'EUR'\ncharge = [{kind = 'volume', class = 'session', direction = 'in', per = 'GB', price = 100}]")
 		contains(s, s.host.Run("multiip tariff add /tmp/tariff.toml; multiip invoice list"), " 0.3")
+	})
+}
+
+func TestATunnelCountsEachOfItsSidesOnce(t *testing.T) {
+	bothBindings(t, func(s *site) {
+		const size = 1_000_000
+		sink := lab.At(lab.Server, 9)
+		s.outside.ServeTCP(root, sink, func(conn net.Conn) { _, _ = io.Copy(io.Discard, conn) })
+		seen := s.witness()
+		s.outside.Run(fmt.Sprintf("head -c %d /dev/zero | %s -W %s", size, lab.SSH("alice", lab.Edge), sink))
+		s.settledUsage("alice")
+		byClass := s.usage("--user alice --by class")
+		client, server := byClass["session"], byClass["default"]
+		if client.BytesIn < size || client.BytesIn > seen().BytesIn || server.BytesOut < size || server.BytesOut > size*11/10 {
+			s.Fatalf("the client's side has %+v of %+v, and the server's %+v", client, seen(), server)
+		}
 	})
 }
 

@@ -78,7 +78,11 @@ func TestAFlowWaitsForItsReport(t *testing.T) {
 }
 
 func TestWhoisNamesTheUserOfAPort(t *testing.T) {
-	s := single(t, settings{agent: shared, gateway: collecting("edge", "127.0.0.1")})
+	bothLedgers(t, settings{agent: shared, gateway: collecting("edge", "127.0.0.1")}, whoisOfAPort)
+}
+
+func whoisOfAPort(t *testing.T, c settings) {
+	s := single(t, c)
 	s.host.ServeTCP(carol, ":8080", lab.EchoTCP)
 	brief := must(s.host.Dial(alice, "tcp", "", echo))(t)
 	at := time.Now()

@@ -43,7 +43,28 @@ type site struct {
 }
 
 // settings are lines for the sections of the config.
-type settings struct{ top, controller, agent, gateway string }
+type settings struct {
+	top, controller, agent, gateway string
+	// postgres puts the ledger in PostgreSQL, on the controller's machine.
+	postgres bool
+}
+
+// bothLedgers runs a test with each kind of database.
+func bothLedgers(t *testing.T, c settings, test func(*testing.T, settings)) {
+	t.Parallel()
+	for _, name := range []string{"SQLite", "PostgreSQL"} {
+		c.postgres = name == "PostgreSQL"
+		t.Run(name, func(t *testing.T) { test(t, c) })
+	}
+}
+
+// withLedger starts the database that the settings need, and names it in them.
+func (c settings) withLedger(m *lab.Machine) settings {
+	if c.postgres {
+		c.controller = fmt.Sprintf("ledger = %q\n%s", m.StartPostgres("127.0.0.1"), c.controller)
+	}
+	return c
+}
 
 func (c settings) section(name, lines string, defaults ...string) string {
 	for _, line := range defaults {
@@ -93,7 +114,7 @@ func single(t *testing.T, c settings, pools ...string) *site {
 }
 
 func (s *site) start(c settings, pools ...string) *site {
-	s.daemon = s.host.Serve(c.forAll())
+	s.daemon = s.host.Serve(c.withLedger(s.host).forAll())
 	s.agent = s.daemon
 	s.addPools(pools...)
 	return s
@@ -104,6 +125,7 @@ func split(t *testing.T, c settings, pools ...string) *site {
 	t.Parallel()
 	s := &site{T: t, host: newHost(t, "login"), outside: newOutside(t)}
 	s.gateway = lab.NewGateway(t, s.outside)
+	c = c.withLedger(s.gateway)
 	s.daemon = s.gateway.Serve(c.section("controller", c.controller, `listen = "`+lab.Inside+`:7443"`) + c.forGateway())
 	s.addPools(pools...)
 	s.agent = s.attach(s.host, 0, c)
