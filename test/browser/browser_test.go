@@ -15,6 +15,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/chromedp/cdproto/browser"
+	"github.com/chromedp/cdproto/cdp"
 	"github.com/chromedp/chromedp"
 
 	"github.com/multiip/multiip/test/internal/lab"
@@ -38,6 +40,8 @@ type tab struct {
 	do   func(...chromedp.Action[chromedp.Void]) error
 	eval func(script string) (string, error)
 	shot func() ([]byte, error)
+	// downloads is the folder for the files that pages save.
+	downloads string
 }
 
 const origin = "https://" + lab.Reached + ":7443/"
@@ -61,7 +65,7 @@ func open(t *testing.T) *tab {
 	var listening sync.WaitGroup
 	t.Cleanup(func() { closeTab(); stopBrowser(); cancel(); listening.Wait() })
 	b := &tab{
-		T:  t,
+		T: t, downloads: t.TempDir(),
 		do: func(steps ...chromedp.Action[chromedp.Void]) error { return chromedp.Do(ctx, steps...) },
 		eval: func(script string) (string, error) {
 			return chromedp.Run(ctx, chromedp.Evaluate[string]("String("+script+")"))
@@ -69,6 +73,10 @@ func open(t *testing.T) *tab {
 		shot: func() ([]byte, error) { return chromedp.Run(ctx, chromedp.FullScreenshot(100)) },
 	}
 	b.resize(1280, 800)
+	_, err := chromedp.Run(ctx, func(ctx context.Context, _ *chromedp.Target) (cdp.Empty, error) {
+		return chromedp.Call(ctx, browser.SetDownloadBehavior, browser.SetDownloadBehaviorParams{Behavior: browser.SetDownloadBehaviorBehaviorAllow, DownloadPath: b.downloads})
+	})
+	b.must(err)
 	console := chromedp.Console(ctx)
 	listening.Go(func() {
 		for message, err := range console {
@@ -142,6 +150,27 @@ func (b *tab) enter(field, text string) {
 func (b *tab) signIn(token string) { b.Helper(); b.enter("token", token) }
 
 func (b *tab) search(text string) { b.Helper(); b.keys("/"); b.enter("search", text) }
+
+// fill sets the fields of a form, given as names and values.
+func (b *tab) fill(fields map[string]string) {
+	b.Helper()
+	for name, value := range fields {
+		b.await("document.querySelector('[name="+name+"]').value = "+quote(value), value)
+	}
+}
+
+// downloaded waits for a file, and returns its text.
+func (b *tab) downloaded(name string) string {
+	b.Helper()
+	var text []byte
+	lab.Eventually(b, func() (err error) {
+		if text, err = os.ReadFile(filepath.Join(b.downloads, name)); err == nil && len(text) == 0 {
+			err = fmt.Errorf("%s is empty", name)
+		}
+		return err
+	})
+	return strings.TrimSpace(string(text))
+}
 
 func (b *tab) save(name string) {
 	b.Helper()

@@ -77,7 +77,7 @@ func TestTheDashboard(t *testing.T) {
 	b.keys("users\t10.77.0.0/99\t\t \r")
 	b.await("document.querySelector('dialog .failure').innerText.includes('10.77.0.0/99')", "true")
 	b.save("dialog")
-	b.await("document.querySelector('[name=cidr]').value = '10.77.0.0/28'", "10.77.0.0/28")
+	b.fill(map[string]string{"cidr": "10.77.0.0/28"})
 	b.press("Add")
 	b.shows("0 of 14", "NAT")
 	b.press("Reserve an address")
@@ -114,6 +114,13 @@ func TestTheDashboard(t *testing.T) {
 	b.await("getComputedStyle(document.body).backgroundColor", "rgb(16, 19, 23)")
 	b.press("24h")
 	b.shows("Bytes in each hour")
+	b.press("Dates…")
+	b.fill(map[string]string{"from": "2020-01-03T00:00", "to": "2020-01-02T00:00"})
+	b.press("Show")
+	b.shows("must be before the end")
+	b.fill(map[string]string{"from": "2020-01-01T00:00"})
+	b.press("Show")
+	b.shows("2020", "No traffic was counted")
 	b.press("6h")
 	b.shows("Bytes in each five minutes")
 	b.press("alice")
@@ -142,6 +149,13 @@ func TestTheDashboard(t *testing.T) {
 	b.press("customer:physics")
 	b.shows("Quantity", "bob")
 	b.save("invoice")
+	month := time.Now().UTC().Format("2006-01")
+	for _, format := range []string{"csv", "html"} {
+		b.press("Save as " + strings.ToUpper(format))
+		if got, want := b.downloaded("invoices-"+month+"."+format), m.Run("multiip invoice show --customer physics --format "+format); got != want {
+			t.Fatalf("the saved file has:\n%s\nand the command prints:\n%s", got, want)
+		}
+	}
 
 	b.resize(390, 800)
 	for page, phrase := range map[string]string{"overview": "judy", "user?name=alice": "of 500 GB", "pools": "draining", "invoices": "EUR"} {
