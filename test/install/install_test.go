@@ -36,18 +36,38 @@ func contains(t *testing.T, text string, phrases ...string) {
 	}
 }
 
+// way is one way to install multiip.
+type way struct {
+	prefix  string
+	install func(*lab.Machine)
+	remove  string
+	// module, if set, is the path that the admin names in a PAM stack, since no profile is installed.
+	module string
+}
+
 func TestTheDeb(t *testing.T) {
-	lifeCycle(t, "/usr", func(m *lab.Machine) {
+	lifeCycle(t, way{prefix: "/usr", remove: "dpkg -r multiip", install: func(m *lab.Machine) {
 		inSandbox(t, "cp dist/*.deb "+m.Path("/tmp/multiip.deb"))
 		m.Run("rm -f /var/lib/dpkg/statoverride; dpkg -i /tmp/multiip.deb")
-	}, "dpkg -r multiip")
+	}})
+}
+
+func TestTheRPM(t *testing.T) {
+	const rpm = "rpm --dbpath /tmp/rpm "
+	lifeCycle(t, way{prefix: "/usr", remove: rpm + "-e multiip", module: "/usr/lib64/security/pam_multiip.so", install: func(m *lab.Machine) {
+		inSandbox(t, "cp dist/*.rpm "+m.Path("/tmp/multiip.rpm"))
+		files := m.Run(rpm + "-U --nodeps --replacepkgs /tmp/multiip.rpm; " + rpm + "-ql multiip")
+		if contains(t, files, "/usr/share/man/man8/multiip.8.gz"); strings.Contains(files+"\n", "/man8\n") {
+			t.Fatalf("it owns a folder of the system:\n%s", files)
+		}
+	}})
 }
 
 func TestMakeInstallFromAClone(t *testing.T) {
 	dir := t.TempDir()
 	t.Setenv("SCRATCH", dir)
 	built := false
-	lifeCycle(t, "/usr/local", func(*lab.Machine) {
+	lifeCycle(t, way{prefix: "/usr/local", remove: "multiip-uninstall", install: func(*lab.Machine) {
 		if built {
 			return
 		}
@@ -59,11 +79,11 @@ func TestMakeInstallFromAClone(t *testing.T) {
 			GOSUMDB=off GOPROXY=file://$(go env GOMODCACHE)/cache/download make -C ../clone install
 			rm -r $SCRATCH/origin $SCRATCH/clone`)
 		built = true
-	}, "multiip-uninstall")
+	}})
 }
 
 // lifeCycle installs, does the main job, installs again, and removes.
-func lifeCycle(t *testing.T, prefix string, install func(*lab.Machine), remove string) {
+func lifeCycle(t *testing.T, w way) {
 	m, outside := lab.NewMachine(t, "login"), lab.NewOutside(t)
 	lab.Uplink(m, outside)
 	outside.ServeEcho(lab.Server)
@@ -83,29 +103,34 @@ func lifeCycle(t *testing.T, prefix string, install func(*lab.Machine), remove s
 		}
 	}
 	before, stacks := state(), m.Run("cat /etc/pam.d/*")
-	install(m)
+	w.install(m)
 	if expect("after installing", lab.Edge); state() != before || m.Run("cat /etc/pam.d/*") != stacks {
 		t.Fatalf("installing has changed the machine:\n%s", state())
 	}
 
-	contains(t, m.Run("multiip init"), "is in the login path")
+	if advice := m.Run("multiip init"); w.module != "" {
+		contains(t, advice, "Add this line")
+		m.Append("/etc/pam.d/sshd", "session [session_err=die default=ignore] "+w.module+"\n")
+	} else {
+		contains(t, advice, "is in the login path")
+	}
 	m.Append("/etc/pam.d/runuser", "session [session_err=die default=ignore] pam_multiip.so\n")
 	m.Run(`sed -i '1i metrics = "127.0.0.1:9377"' ` + lab.ConfigPath + `; sed -i s/10s/300ms/ ` + lab.ConfigPath)
-	daemon := startAsTheUnitSays(t, m, prefix+"/lib/systemd/system/multiip.service")
+	daemon := startAsTheUnitSays(t, m, w.prefix+"/lib/systemd/system/multiip.service")
 	m.Run("multiip pool add users " + lab.PublicPool)
 	expect("after init", "192.0.2.1")
 	lab.Eventually(t, func() error { return has(m.Run("multiip usage --user alice --by class"), "default", "session") })
 	contains(t, m.Run("multiip whois 192.0.2.1"), "alice")
-	checkExtras(t, m, daemon, prefix+"/share")
-	install(m)
+	checkExtras(t, m, daemon, w.prefix+"/share")
+	w.install(m)
 	expect("after an upgrade", "192.0.2.1")
 
-	m.Run(remove)
+	m.Run(w.remove)
 	if expect("after removing", lab.Edge); state() != before || daemon.Finish().Code != 0 {
 		t.Fatalf("removing has left:\n%s\n%s", state(), daemon.Output())
 	}
 	m.Run("test -s /var/lib/multiip/controller/ledger.db; test -s " + lab.ConfigPath)
-	if left := m.Run("find /usr/bin /usr/local/bin /usr/lib/*/security /usr/share/pam-configs " + prefix + "/share/man -name '*multiip*'"); left != "" {
+	if left := m.Run("find /usr/bin /usr/local/bin /usr/lib/*/security /usr/lib64 /usr/share/pam-configs " + w.prefix + "/share/man -name '*multiip*'"); left != "" {
 		t.Fatalf("removing has left %s", left)
 	}
 }
@@ -152,21 +177,10 @@ func checkExtras(t *testing.T, m *lab.Machine, daemon *lab.Process, share string
 	contains(t, m.Run(`zsh -c 'compadd() { echo ${(P)2}; }; fpath=(`+share+`/zsh/site-functions); autoload _multiip; words=(multiip pool ""); CURRENT=3; _multiip'`), "drain")
 
 	alerts := share + "/multiip/alerts.yml"
-	m.Run("promtool check rules " + alerts + "; curl -fs 127.0.0.1:9377/metrics | grep multiip_ | promtool check metrics")
+	inSandbox(t, "cp test/install/testdata/alerts_test.yml "+m.Path("/tmp"))
+	m.Run("cp " + alerts + " /tmp; promtool test rules /tmp/alerts_test.yml; curl -fs 127.0.0.1:9377/metrics | grep multiip_ | promtool check metrics")
 	m.Run("echo '[collector]\n[[collector.exporter]]\naddress = \"127.0.0.1\"' >>" + lab.ConfigPath + "")
 	daemon.Signal(syscall.SIGHUP)
 	named := regexp.MustCompile(`multiip_[a-z_]+_[a-z]+`).FindAllString(m.Read(alerts), -1)
 	lab.Eventually(t, func() error { return has(m.Run("curl -fs 127.0.0.1:9377/metrics"), named...) })
-}
-
-func TestTheRPM(t *testing.T) {
-	m := lab.NewMachine(t, "login")
-	inSandbox(t, "cp dist/*.rpm "+m.Path("/tmp/multiip.rpm"))
-	files := m.Run("rpm -qlp /tmp/multiip.rpm")
-	contains(t, files, "/usr/lib64/security/pam_multiip.so", "/usr/lib/systemd/system/multiip.service", "/usr/share/man/man8/multiip.8.gz")
-	contains(t, m.Run("rpm -qp --scripts /tmp/multiip.rpm"), "multiip deinit")
-	contains(t, m.Run("rpm -i --nodeps --noscripts --root /tmp/root /tmp/multiip.rpm; /tmp/root/usr/bin/multiip --version"), "multiip ")
-	if strings.Contains(files+"\n", "/man8\n") {
-		t.Fatalf("it owns a folder of the system:\n%s", files)
-	}
 }
