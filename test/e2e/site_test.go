@@ -67,8 +67,9 @@ func (c settings) withLedger(m *lab.Machine) settings {
 }
 
 func (c settings) section(name, lines string, defaults ...string) string {
+	own, _, _ := strings.Cut("\n"+lines, "\n[") // other sections may follow
 	for _, line := range defaults {
-		if key, _, _ := strings.Cut(line, " "); !strings.Contains(lines, key+" =") {
+		if key, _, _ := strings.Cut(line, " "); !strings.Contains(own, key+" =") {
 			lines = line + "\n" + lines
 		}
 	}
