@@ -51,7 +51,8 @@ func (a *Agent) open(ctx context.Context, user accounts.User, session procs.ID) 
 	return outcome
 }
 
-// admit has the meter count a user and their login, and returns a channel that closes when it does.
+// admit has the meter count a user and their login, and returns a channel that closes when it does
+// and the barrier has them, if it should.
 func (a *Agent) admit(user accounts.User, session procs.ID) <-chan struct{} {
 	done := make(chan struct{})
 	a.tasks.Go(func() {
@@ -59,7 +60,8 @@ func (a *Agent) admit(user accounts.User, session procs.ID) <-chan struct{} {
 		ctx, cancel := context.WithTimeout(a.life, a.cfg.Timeout)
 		defer cancel()
 		a.admitting.Note(a.life, a.meter.Admit(ctx, user, session.PID))
-		if a.retraced.Load() {
+		// Not by retraced, which is cleared before the barrier is in the kernel.
+		if verdicts, _ := a.blocks.Verdicts(); verdicts.Restricts(user.Name) {
 			a.repair(a.life)
 		}
 	})
