@@ -71,11 +71,18 @@ func Attach(m, gateway *Machine, n int) {
 const Reached = "172.31.0.2"
 
 // Reach joins a machine to the sandbox's own network, where the program's ordinary sockets are.
+// That network changes no more once Reach returns: a browser drops its requests when a link comes up
+// or a link-local address appears, which the kernel would do a second or two later.
 func Reach(m *Machine) {
 	m.t.Helper()
-	script := fmt.Sprintf("ip link add lab type veth peer name lab netns %d; ip addr add 172.31.0.1/24 dev lab; ip link set lab up", m.init.Process.Pid)
-	if out, err := exec.Command("sh", "-ec", script).CombinedOutput(); err != nil {
-		m.t.Fatalf("reach %s: %v: %s", m.Name, err, out)
+	here := func(script string) error {
+		if out, err := exec.Command("sh", "-ec", script).CombinedOutput(); err != nil {
+			return fmt.Errorf("%s: %w: %s", script, err, out)
+		}
+		return nil
 	}
+	m.check(here(fmt.Sprintf(`ip link add lab type veth peer name lab netns %d; ip link set lab addrgenmode none
+		ip addr add 172.31.0.1/24 dev lab; ip link set lab up`, m.init.Process.Pid)))
 	m.Run("ip addr add " + Reached + "/24 dev lab; ip link set lab up")
+	Eventually(m.t, func() error { return here("ip link show lab | grep 'state UP'") })
 }
