@@ -135,6 +135,16 @@ func (a *Agent) end(lease ipam.Lease) {
 	}
 }
 
+// oneByOne calls step for each item under the lock, and lets logins in between.
+// A step in the kernel takes a millisecond or more, and there may be thousands.
+func oneByOne[Item any](a *Agent, items []Item, step func(Item)) {
+	for _, item := range items {
+		a.mu.Lock()
+		step(item)
+		a.mu.Unlock()
+	}
+}
+
 func (a *Agent) isBound(addr netip.Addr) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()

@@ -24,8 +24,8 @@ const (
 	checksPerTick = 50
 	// Attempts in the background leave the controller to logins.
 	attemptsPerTick = 32
-	// scanShare is the inverse of the share of time that reading /proc may take.
-	scanShare = 50
+	// After reading /proc, the agent rests scanRest times as long.
+	scanRest = 50
 )
 
 // tend watches who is on the host, until ctx ends.
@@ -49,10 +49,17 @@ func (a *Agent) tend(ctx context.Context) {
 		a.router.Reannounce()
 		a.mu.Unlock()
 
-		if began := time.Now(); len(unsure) > 0 && began.After(nextScan) {
-			a.scan(unsure, began)
-			nextScan = time.Now().Add(scanShare * time.Since(began))
+		began := time.Now()
+		if len(unsure) == 0 || began.Before(nextScan) {
+			return
 		}
+		found, err := witnesses(func(int) bool { return true })
+		if nextScan = pace.Rested(began, scanRest); err != nil {
+			slog.Warn("cannot list processes, so no lease ends", "error", err)
+			return
+		}
+		a.noteWitnesses(unsure, found)
+		oneByOne(a, unsure, a.settle)
 	})
 }
 
@@ -98,12 +105,7 @@ func witnesses(accept func(pid int) bool) (map[uint32]int, error) {
 	return found, err
 }
 
-func (a *Agent) scan(unsure []*holder, began time.Time) {
-	found, err := witnesses(func(int) bool { return true })
-	if err != nil {
-		slog.Warn("cannot list processes, so no lease ends", "error", err)
-		return
-	}
+func (a *Agent) noteWitnesses(unsure []*holder, found map[uint32]int) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, h := range unsure {
@@ -114,14 +116,16 @@ func (a *Agent) scan(unsure []*holder, began time.Time) {
 			h.witness, h.idle = pid, time.Time{}
 		}
 	}
-	for _, h := range unsure {
-		switch {
-		case a.holders[h.UID] != h || h.witness != 0 || len(h.Sessions) > 0:
-		case h.idle.IsZero():
-			h.idle = began
-		case h.attempt == nil:
-			a.expire(h)
-		}
+}
+
+// settle starts or ends the linger of a holder whom a scan has not found.
+func (a *Agent) settle(h *holder) {
+	switch {
+	case a.holders[h.UID] != h || h.witness != 0 || len(h.Sessions) > 0:
+	case h.idle.IsZero():
+		h.idle = time.Now()
+	case h.attempt == nil:
+		a.expire(h)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -20,14 +21,10 @@ const reconcilePeriod = 15 * time.Minute
 // follow takes in a change of the map. The feed may lag behind the controller's
 // answers, so it is believed only where a lease has ended: nothing is bound on its word.
 func (a *Agent) follow(update mapsync.Update) error {
-	a.mu.Lock()
-	defer a.mu.Unlock()
 	if update.Snapshot {
 		a.reconcileBell.Ring()
 	} else {
-		for _, lease := range update.Leases {
-			a.learn(lease)
-		}
+		oneByOne(a, update.Leases, a.learn)
 	}
 	if update.Pools != nil {
 		a.learnPools(update.Pools)
@@ -65,19 +62,21 @@ func (a *Agent) learnPools(pools []ipam.Pool) {
 	for _, pool := range pools {
 		has[pool.Prefix.Addr().Is6()] = true
 	}
+	a.mu.Lock()
 	for _, h := range a.holders {
 		if len(h.Leases) < len(has) {
 			a.want(h)
 		}
 	}
+	bound := slices.Collect(maps.Keys(a.bound))
+	a.mu.Unlock()
 	// A DHCP lease that nobody renews would go to another machine.
-	for _, pool := range pools {
-		for addr, h := range a.bound {
-			if pool.DHCP && pool.Prefix.Contains(addr) && !a.dhcp.Has(addr) {
-				a.revoke(h, addr)
-			}
+	oneByOne(a, bound, func(addr netip.Addr) {
+		byDHCP := slices.ContainsFunc(pools, func(pool ipam.Pool) bool { return pool.DHCP && pool.Prefix.Contains(addr) })
+		if h := a.bound[addr]; h != nil && byDHCP && !a.dhcp.Has(addr) {
+			a.revoke(h, addr)
 		}
-	}
+	})
 }
 
 func (a *Agent) keepReconciled(ctx context.Context) {
@@ -110,17 +109,13 @@ func (a *Agent) reconcile(ctx context.Context) error {
 	for _, lease := range leases {
 		confirmed[lease.ID] = true
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	for _, claim := range claims {
+	oneByOne(a, claims, func(claim ipam.Lease) {
 		if h := a.bound[claim.Address]; !confirmed[claim.ID] && h != nil && h.holds(claim.ID) {
 			slog.Warn("the controller has ended a lease that was in use", "user", h.Name, "address", claim.Address)
 			a.revoke(h, claim.Address)
 		}
-	}
-	for _, lease := range leases {
-		a.learn(lease)
-	}
+	})
+	oneByOne(a, leases, a.learn)
 	return nil
 }
 

@@ -57,12 +57,14 @@ func (a *Agent) sweep(endings []*ending) error {
 	a.sweepMu.Lock()
 	defer a.sweepMu.Unlock()
 	doomed := map[netip.Addr]bool{}
+	a.mu.Lock()
 	for _, e := range endings {
 		// An address that is bound again has its new holder's connections.
-		if !e.swept && !a.isBound(e.Address) {
+		if !e.swept && a.bound[e.Address] == nil {
 			doomed[e.Address] = true
 		}
 	}
+	a.mu.Unlock()
 	if len(doomed) == 0 {
 		return nil
 	}

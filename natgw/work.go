@@ -14,6 +14,7 @@ import (
 	"github.com/multiip/multiip/internal/hostnet"
 	"github.com/multiip/multiip/internal/iprange"
 	"github.com/multiip/multiip/internal/nft"
+	"github.com/multiip/multiip/internal/pace"
 	"github.com/multiip/multiip/ipam"
 	"github.com/multiip/multiip/mapsync"
 	"github.com/multiip/multiip/meter/flowlog"
@@ -93,7 +94,7 @@ func (g *Gateway) maintain(ctx context.Context) {
 		if g.forgetting.Note(ctx, conns.Forget(func(c conns.Conn) bool { return c.Involves(func(a netip.Addr) bool { return g.gone[a] }) })) {
 			clear(g.gone)
 		}
-		g.nextForget = time.Now().Add(10 * time.Since(began)) // each pass reads the whole table
+		g.nextForget = pace.Rested(began, 10) // each pass reads the whole table
 	}
 	if g.unsaved && time.Since(g.saved) > savePeriod {
 		g.save()

@@ -25,6 +25,14 @@ func Every(ctx context.Context, d time.Duration, step func()) {
 // Jitter spreads d by a quarter either way, so that a fleet does not retry in step.
 func Jitter(d time.Duration) time.Duration { return d*3/4 + rand.N(d/2+1) }
 
+// maxRest keeps one stall of the machine from putting a task off for many times as long.
+const maxRest = 20 * time.Second
+
+// Rested returns when costly work that has just ended may be done again: after so many times as long as it took.
+func Rested(began time.Time, times time.Duration) time.Time {
+	return time.Now().Add(min(times*time.Since(began), maxRest))
+}
+
 // Bell wakes one loop. Rings that come while the loop is busy count as one.
 type Bell chan struct{}
 

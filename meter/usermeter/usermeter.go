@@ -182,7 +182,7 @@ func (m *Meter) Run(ctx context.Context, controller Controller) {
 			m.dirty = m.shared() && m.watch.Poll(nil) || m.dirty
 			m.converging.Note(ctx, m.maintain())
 			m.kernel.Unlock()
-			pace.Sleep(ctx, time.Since(began)) // a kernel that keeps changing gets at most half of the time
+			pace.Sleep(ctx, time.Until(pace.Rested(began, 1))) // a kernel that keeps changing gets at most half of the time
 		})
 	})
 	for more := true; more; {

@@ -5,6 +5,7 @@ import (
 	"io"
 	"log"
 	"net"
+	"os"
 	"os/exec"
 	"strconv"
 	"strings"
@@ -19,6 +20,8 @@ const (
 	firstUID = 20_000
 	// sshLogins is how many more accounts there are, so that each ssh login takes a new lease.
 	sshLogins = 40
+	// sleepers lists the processes that keep the users' leases.
+	sleepers = "/tmp/sleepers"
 )
 
 // logIn gives every user a lease and a process, as tmux would leave behind, and prints how long each lease took.
@@ -34,6 +37,7 @@ func logIn() {
 			log.Fatalf("UID %d: %s", uid, reply)
 		}
 	}
+	var pids []byte
 	for uid := firstUID; uid < firstUID+users; uid++ {
 		fmt.Println(int64(timed(func() { ask("open", uid) })))
 		sleep := exec.Command("/bin/sleep", "1d")
@@ -41,8 +45,12 @@ func logIn() {
 		if err := sleep.Start(); err != nil {
 			log.Fatal(err)
 		}
+		pids = fmt.Appendln(pids, sleep.Process.Pid)
 		_ = sleep.Process.Release()
 		ask("close", uid)
+	}
+	if err := os.WriteFile(sleepers, pids, 0o600); err != nil {
+		log.Fatal(err)
 	}
 }
 
@@ -95,7 +103,10 @@ func (b *bench) agent(ipv6 bool) {
 		b.atLeast("root, unconnected UDP, with src on the main table's route", ratio(times[0], times[1]), 0.6, against(times[1], times[0]))
 	}
 	b.sshLogin(ours.Machine)
-	b.upkeep(ours.Machine, agent, flag)
+	agent = b.upkeep(ours.Machine, agent, flag)
+	if !ipv6 { // whose kernel is still busy with the link flap
+		b.exodus(ours.Machine, agent)
+	}
 }
 
 // packetRates compares a bare machine, ours, one with a plain list of rules, and one with conntrack alone.
@@ -140,7 +151,7 @@ func (b *bench) sshLogin(host *lab.Machine) {
 	b.atMost("an ssh login with a new lease, to one without the module", ratio(times[1], times[0]), 1.1, "x", against(times[1], times[0]))
 }
 
-func (b *bench) upkeep(host *lab.Machine, agent *lab.Process, flag string) {
+func (b *bench) upkeep(host *lab.Machine, agent *lab.Process, flag string) (restarted *lab.Process) {
 	const idle = 30 * time.Second
 	time.Sleep(10 * time.Second)
 	before := cpuTime(agent.PID())
@@ -173,4 +184,21 @@ func (b *bench) upkeep(host *lab.Machine, agent *lab.Process, flag string) {
 		b.atMost("repair after "+damage[0], time.Since(began).Seconds(), 2, " s", map[bool]string{true: "or more"}[time.Since(began) >= patience])
 	}
 	b.atMost("the agent's peak memory", max(peak, peakMemory(agent)), 150, " MiB", "")
+	return agent
+}
+
+// exodus has every user leave at once, and another log in while their leases end.
+func (b *bench) exodus(host *lab.Machine, agent *lab.Process) {
+	agent.Stop(syscall.SIGKILL)
+	host.Run("kill $(cat " + sleepers + ")")
+	host.AddUser("latecomer", firstUID-1)
+	agent = host.Serve("[agent]\nlinger = \"1s\"\ntimeout = \"1m\"").Await("lease ended")
+	var login time.Duration
+	all := timed(func() {
+		login = timed(func() { host.Session("latecomer") })
+		for strings.Count(agent.Output(), "lease ended") < users {
+			time.Sleep(200 * time.Millisecond)
+		}
+	})
+	b.note("10,000 leases end at once", "%s, with %d repairs; a login meanwhile takes %s", brief(all), strings.Count(agent.Output(), "repaired"), brief(login))
 }

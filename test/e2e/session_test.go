@@ -252,3 +252,24 @@ func TestManyLoginsAtOnce(t *testing.T) {
 	equal(t, "rules that are left", s.host.Run("ip rule | wc -l"), "3")
 	equal(t, "repairs that the fast path needed", strings.Count(s.agent.Output(), "repaired"), 0)
 }
+
+func TestLeasesStillEndAfterACrowdHasLeft(t *testing.T) {
+	s := unstarted(t)
+	var users []string
+	for i := range 200 {
+		users = append(users, fmt.Sprintf("u%03d", i))
+		s.host.AddUser(users[i], uint32(2000+i))
+	}
+	crowd := s.host.Start("for uid in $(seq 2000 2199); do setpriv --reuid $uid sleep 600 & pids=\"$pids $!\"; done; echo in; read _ || kill $pids; wait").Await("in")
+	await(t, "processes", "200", func() string { return s.host.Run("stat -c %u /proc/[0-9]* | grep -x '2...' | wc -l") })
+	s.start(settings{}, "10.77.0.0/24 --nat")
+	s.awaitHolders(users...)
+	s.restart(syscall.SIGKILL, func() { crowd.Finish() })
+
+	// However long ending them takes, it must not put off the next look at /proc.
+	s.agent.Await("lease ended").Signal(syscall.SIGSTOP)
+	time.Sleep(2 * time.Second)
+	s.agent.Signal(syscall.SIGCONT)
+	s.host.Session("alice").Finish()
+	s.awaitHolders()
+}
