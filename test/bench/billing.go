@@ -110,7 +110,7 @@ func (b *bench) blocking() {
 	host.Run("multiip pool add users " + lab.PrivatePool + " --nat")
 	host.Session("ann")
 	send := func() error {
-		_, err := host.Seen(uid, "udp", "", lab.At(lab.Server, lab.EchoPort))
+		_, err := host.Probe(uid, lab.At(lab.Server, lab.EchoPort))
 		return err
 	}
 	var worst time.Duration

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"os"
 	"reflect"
 	"slices"
@@ -252,23 +251,11 @@ func (s *site) sends(uid uint32, to, want string) {
 	}
 }
 
-// probe sends one datagram, and soon gives up on the answer: while a change spreads,
-// a datagram may be lost, and waiting for it would miss a state that does not last.
-func probe(host *lab.Machine, uid uint32, to string) (netip.AddrPort, error) {
-	conn, err := host.Dial(uid, "udp", "", to)
-	if err != nil {
-		return netip.AddrPort{}, err
-	}
-	defer time.AfterFunc(300*time.Millisecond, func() { _ = conn.Close() }).Stop()
-	defer conn.Close()
-	return lab.Ask(conn, 64)
-}
-
 // awaitSource waits until a user's datagrams get through from an address.
 func (s *site) awaitSource(uid uint32, to, want string) {
 	s.Helper()
 	await(s, "the source", want, func() string {
-		seen, err := probe(s.host, uid, to)
+		seen, err := s.host.Probe(uid, to)
 		if err != nil {
 			return err.Error()
 		}
@@ -280,7 +267,7 @@ func (s *site) awaitSource(uid uint32, to, want string) {
 func (s *site) awaitBlock(uid uint32) {
 	s.Helper()
 	await(s, "a refusal", true, func() bool {
-		_, err := probe(s.host, uid, echo)
+		_, err := s.host.Probe(uid, echo)
 		return errors.Is(err, syscall.EPERM)
 	})
 }

@@ -132,6 +132,18 @@ func (m *Machine) Seen(uid uint32, network, source, to string) (netip.AddrPort, 
 	return Ask(conn, 64)
 }
 
+// Probe is [Machine.Seen] over UDP, but soon gives up on the answer: while a change
+// spreads, a datagram may be lost, and waiting for it would miss what comes next.
+func (m *Machine) Probe(uid uint32, to string) (netip.AddrPort, error) {
+	conn, err := m.Dial(uid, "udp", "", to)
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	defer time.AfterFunc(300*time.Millisecond, func() { _ = conn.Close() }).Stop()
+	defer conn.Close()
+	return Ask(conn, 64)
+}
+
 // Session opens a session by `multiip session open`, which lasts until the process is finished or killed.
 func (m *Machine) Session(user string) *Process {
 	m.t.Helper()
