@@ -6,11 +6,18 @@ import (
 	"github.com/multiip/multiip/meter/ledger"
 )
 
+// peakBatch is how many buckets are merged at once. Thousands of accounts' peaks do not
+// fit in the processor's cache, so a heap, which jumps about for each bucket, is slower.
+const peakBatch = 64
+
 // peaks finds a percentile from the buckets above it alone.
 type peaks struct {
-	// heap has the keep largest buckets so far, the least of them first.
-	heap []int64
-	keep int
+	// top has the keep largest buckets that are merged, the largest first. Once it is full, floor is its last.
+	top   []int64
+	keep  int
+	floor int64
+	// fresh has buckets above the floor that are yet to be merged.
+	fresh []int64
 	// hour sums the series of the hour that is being read.
 	hour    [ledger.Buckets]int64
 	touched bool
@@ -21,39 +28,41 @@ func newPeaks(buckets, rank int) *peaks {
 	return &peaks{keep: buckets - (buckets*rank+999)/1000 + 1}
 }
 
+// clone is for use between hours.
+func (p *peaks) clone() *peaks {
+	return &peaks{top: slices.Clone(p.top), keep: p.keep, floor: p.floor, fresh: slices.Clone(p.fresh)}
+}
+
 // value counts the buckets that were never added as 0.
 func (p *peaks) value() int64 {
-	if len(p.heap) < p.keep {
-		return 0
-	}
-	return p.heap[0]
+	merged := p.clone()
+	merged.merge()
+	return merged.floor
 }
 
 func (p *peaks) endHour() {
 	for _, n := range &p.hour {
-		switch {
-		case n <= p.value():
-		case len(p.heap) < p.keep:
-			if p.heap = append(p.heap, n); len(p.heap) == p.keep {
-				slices.Sort(p.heap)
+		if n > p.floor {
+			if p.fresh = append(p.fresh, n); len(p.fresh) == peakBatch {
+				p.merge()
 			}
-		default:
-			p.replaceLeast(n)
 		}
 	}
 	p.hour, p.touched = [ledger.Buckets]int64{}, false
 }
 
-func (p *peaks) replaceLeast(n int64) {
-	heap, i := p.heap, 0
-	for child := 1; child < len(heap); child = 2*i + 1 {
-		if child+1 < len(heap) && heap[child+1] < heap[child] {
-			child++
+// merge fills top from its end, the least bucket first.
+func (p *peaks) merge() {
+	slices.Sort(p.fresh)
+	from, top := len(p.top)-1, slices.Grow(p.top, len(p.fresh))[:len(p.top)+len(p.fresh)]
+	to := len(top) - 1
+	for _, n := range p.fresh {
+		for ; from >= 0 && top[from] < n; from, to = from-1, to-1 {
+			top[to] = top[from]
 		}
-		if heap[child] >= n {
-			break
-		}
-		heap[i], i = heap[child], child
+		top[to], to = n, to-1
 	}
-	heap[i] = n
+	if p.top, p.fresh = top, p.fresh[:0]; len(top) >= p.keep {
+		p.top, p.floor = top[:p.keep], top[p.keep-1]
+	}
 }

@@ -98,7 +98,7 @@ func (r *Run) Clone() *Run {
 			copied.values, copied.peaks = slices.Clone(t.values), slices.Clone(t.peaks)
 			for i, p := range t.peaks {
 				if p != nil {
-					copied.peaks[i] = &peaks{keep: p.keep, heap: slices.Clone(p.heap)}
+					copied.peaks[i] = p.clone()
 				}
 			}
 			a.terms = append(a.terms, &copied)
