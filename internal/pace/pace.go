@@ -29,8 +29,8 @@ func Jitter(d time.Duration) time.Duration { return d*3/4 + rand.N(d/2+1) }
 const maxRest = 20 * time.Second
 
 // Rested returns when costly work that has just ended may be done again: after so many times as long as it took.
-func Rested(began time.Time, times time.Duration) time.Time {
-	return time.Now().Add(min(times*time.Since(began), maxRest))
+func Rested(began time.Time, times int) time.Time {
+	return time.Now().Add(min(time.Duration(times)*time.Since(began), maxRest))
 }
 
 // Bell wakes one loop. Rings that come while the loop is busy count as one.
