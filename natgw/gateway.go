@@ -100,7 +100,7 @@ type Gateway struct {
 	heard               atomic.Bool
 	repairs             atomic.Int64
 	// How its tasks last went.
-	converging, reading, beating, forgetting, restricting pace.Trouble
+	converging, reading, beating, forgetting, restricting, saving pace.Trouble
 
 	kernel // belongs to the goroutine in work
 }
@@ -111,8 +111,8 @@ func New(cfg Config, controller Controller) (*Gateway, error) {
 		cfg: cfg, controller: controller, updates: make(chan mapsync.Update), beatBell: pace.NewBell(), blockBell: pace.NewBell(),
 		converging: pace.Trouble{Task: "set up NAT and counters"}, reading: pace.Trouble{Task: "take a reading"},
 		beating: pace.Trouble{Task: "reach the controller"}, forgetting: pace.Trouble{Task: "remove old connections"},
-		restricting: pace.Trouble{Task: "enforce the block list"},
-		kernel:      kernel{nat: nft.Open(tableName), barrier: blocklist.OnGateway(), gone: map[netip.Addr]bool{}, dirty: true},
+		restricting: pace.Trouble{Task: "enforce the block list"}, saving: pace.Trouble{Task: "save the gateway's copy of the map"},
+		kernel: kernel{nat: nft.Open(tableName), barrier: blocklist.OnGateway(), gone: map[netip.Addr]bool{}, dirty: true},
 	}
 	if err := os.MkdirAll(cfg.StateDir, 0o700); err != nil {
 		return nil, err

@@ -24,8 +24,8 @@ import (
 
 const (
 	checkPeriod = 250 * time.Millisecond
-	// savePeriod is the least time between saves of the leases. Pools are saved at once.
-	savePeriod = 10 * time.Second
+	// After saving the map, the gateway rests saveRest times as long.
+	saveRest = 20
 )
 
 // kernel is the gateway's hold on the kernel, and the work that is due there.
@@ -41,7 +41,7 @@ type kernel struct {
 	recorded portblock.Layout
 
 	dirty, poolsChanged, unsaved bool
-	saved                        time.Time
+	nextSave                     time.Time
 	// gone addresses have connections of an ended lease. They are removed no
 	// sooner than nextForget.
 	gone       map[netip.Addr]bool
@@ -58,7 +58,7 @@ func (g *Gateway) work(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			g.takeReading(context.WithoutCancel(ctx))
-			g.save()
+			g.save(context.WithoutCancel(ctx))
 			return
 		case update := <-g.updates:
 			if g.follow(update) {
@@ -96,8 +96,8 @@ func (g *Gateway) maintain(ctx context.Context) {
 		}
 		g.nextForget = pace.Rested(began, 10) // each pass reads the whole table
 	}
-	if g.unsaved && time.Since(g.saved) > savePeriod {
-		g.save()
+	if g.unsaved && time.Now().After(g.nextSave) {
+		g.save(ctx)
 	}
 }
 
@@ -113,6 +113,9 @@ func (g *Gateway) restrict(ctx context.Context) {
 	}
 	if g.restricting.Note(ctx, g.barrier.Converge(all)) {
 		g.enforced = edition
+	}
+	if len(all) > 0 && g.unsaved {
+		g.saveNext()
 	}
 }
 
@@ -137,7 +140,10 @@ func (g *Gateway) follow(update mapsync.Update) (urgent bool) {
 			_, held[lease.Address] = g.replica.Holder(lease.Address)
 		}
 		g.clock.Passed(cmp.Or(lease.End, lease.Start))
-		g.dirty = g.dirty || slices.ContainsFunc(g.cfg.Forwards, func(fw Forward) bool { return fw.serves(lease) })
+		if g.forwardsTo(lease) {
+			g.dirty = true
+			g.saveNext()
+		}
 	}
 	ended := slices.DeleteFunc(slices.Clone(update.Leases), ipam.Lease.Held)
 	for _, lease := range append(g.replica.Apply(update), ended...) {
@@ -148,12 +154,17 @@ func (g *Gateway) follow(update mapsync.Update) (urgent bool) {
 	}
 	g.unsaved = g.unsaved || len(update.Leases) > 0
 	if update.Pools != nil {
-		g.dirty, g.poolsChanged, g.unsaved, g.saved = true, true, true, time.Time{}
+		g.dirty, g.poolsChanged = true, true
+		g.saveNext()
 	}
 	if !g.dirty && len(held) > 0 {
 		g.dirty = g.hold(held) != nil
 	}
 	return urgent
+}
+
+func (g *Gateway) forwardsTo(lease ipam.Lease) bool {
+	return slices.ContainsFunc(g.cfg.Forwards, func(fw Forward) bool { return fw.serves(lease) })
 }
 
 // hold tells the meter of the IPv6 addresses that are no longer as they were.
@@ -195,9 +206,7 @@ func (g *Gateway) converge() error {
 		return noUplink
 	}
 	t := planTranslation(g.cfg, g.replica.Pools(), view, g.uplinks)
-	t.forwards = planForwards(g.cfg.Forwards, g.replica.Select(func(l ipam.Lease) bool {
-		return slices.ContainsFunc(g.cfg.Forwards, func(fw Forward) bool { return fw.serves(l) })
-	}), t.private)
+	t.forwards = planForwards(g.cfg.Forwards, g.replica.Select(g.forwardsTo), t.private)
 	g.flows.SetScope(g.flowScope(t))
 
 	recounted, err := g.meter.Converge(g.scope()) // first, so that nothing is translated uncounted
@@ -235,7 +244,8 @@ func (g *Gateway) translate(t translation) (repaired bool, err error) {
 		layout.Since = since
 		_, layout.Settled = g.clock.Now()
 		if err = g.layouts.Put(layout); err == nil {
-			g.recorded, g.unsaved, g.saved = layout, true, time.Time{}
+			g.recorded = layout
+			g.saveNext()
 		}
 		if n := layout.Shortfall(); n > 0 {
 			slog.Warn("some addresses have no port block and go to the NAT log: add public addresses or shrink port_block", "addresses", n)
@@ -283,12 +293,14 @@ func (g *Gateway) announce(view hostnet.View) {
 	g.poolsChanged = false
 }
 
-func (g *Gateway) save() {
+// saveNext cuts the rest short, for a change that a restart from the older map would undo in the kernel.
+func (g *Gateway) saveNext() { g.unsaved, g.nextSave = true, time.Time{} }
+
+func (g *Gateway) save(ctx context.Context) {
 	if g.replica.Cursor() == "" {
 		return
 	}
-	err := memoryFormat.Save(g.memoryPath(), memory{g.replica.Snapshot(), g.recorded})
-	if g.saved, g.unsaved = time.Now(), err != nil; err != nil {
-		slog.Warn("cannot save the gateway's copy of the map", "error", err)
-	}
+	began := time.Now()
+	g.unsaved = !g.saving.Note(ctx, memoryFormat.Save(g.memoryPath(), memory{g.replica.Snapshot(), g.recorded}))
+	g.nextSave = pace.Rested(began, saveRest)
 }

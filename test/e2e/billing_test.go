@@ -84,10 +84,12 @@ func TestABlockFollowsItsUserAndOutlastsTheDaemons(t *testing.T) {
 		s.blocked(alice, "", echo)
 		s.host.Run("nft flush ruleset")
 		s.host.Launch()
-		await(t, "the table", true, func() bool { return strings.Contains(s.host.Run("nft list ruleset"), "multiip_block") })
+		awaitInTable(t, s.host, "multiip_block", "1001")
 		s.blocked(alice, "", echo)
 	})
-	contains(t, s.gateway.Run("nft list table inet multiip_block_forward"), s.leases()[0].Address, s.leases()[1].Address)
+	for _, lease := range s.leases() {
+		awaitInTable(t, s.gateway, "multiip_block_forward", lease.Address)
+	}
 
 	s.gateway.Run("multiip unblock alice")
 	s.awaitSource(alice, echo, lab.Edge)
@@ -95,6 +97,28 @@ func TestABlockFollowsItsUserAndOutlastsTheDaemons(t *testing.T) {
 	s.awaitBlock(alice)
 	s.daemon.Stop(syscall.SIGKILL)
 	await(t, "the host's table at the block's end", false, func() bool { return strings.Contains(s.host.Run("nft list tables"), "multiip_block") })
+}
+
+func TestAKilledGatewayRemembersNewLeasesWithoutTheController(t *testing.T) {
+	s, router, meter := trio(t, settings{gateway: "[[gateway.forward]]\nport = 8080\nuser = \"bob\""}, natPool)
+	blocked, forwarded := s.host.Session("alice").Address(), s.host.Session("bob").Address()
+	s.gateway.Run("multiip block alice")
+	inForce := func() {
+		awaitInTable(t, router, "multiip_block_forward", blocked)
+		awaitInTable(t, router, "multiip_nat", forwarded)
+	}
+	inForce()
+	s.daemon.Stop(syscall.SIGKILL)
+	time.Sleep(3 * time.Second)
+	meter.Stop(syscall.SIGKILL)
+	router.Run("nft flush ruleset")
+	router.Launch()
+	inForce()
+}
+
+func awaitInTable(t *testing.T, m *lab.Machine, table, text string) {
+	t.Helper()
+	await(t, text+" in "+table, true, func() bool { return strings.Contains(m.Try("nft list table inet "+table).Stdout, text) })
 }
 
 func TestAThrottleHoldsItsRate(t *testing.T) {
