@@ -8,6 +8,9 @@ CFLAGS   ?= -O2 -D_FORTIFY_SOURCE=2 -fstack-protector-strong
 WARNINGS := -std=c11 -Wall -Wextra -Werror -Wshadow -Wformat=2
 LINTER   := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 NFPM     := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+# SQLite is translated C, in which the pointer checks that come with -race take much of the tests' time.
+# Leaving it out of the race detector too makes that report false races elsewhere.
+RACE     := -race -gcflags='modernc.org/...=-d=checkptr=0'
 PREFIX   ?= /usr/local
 # The latest tag, or else the number of commits.
 PACKAGE_VERSION ?= $(or $(shell git describe --tags 2>/dev/null | sed 's/-/+/; s/-/./g'),0.0.$(or $(shell git rev-list --count HEAD 2>/dev/null),0))
@@ -20,7 +23,7 @@ PAM_HEADERS = $(if $(wildcard /usr/include/security/pam_modules.h),,-isystem $(s
 all: bin/multiip bin/pam_multiip.so
 
 bin/multiip bin/multiip-race: | compiler
-	CGO_ENABLED=1 go build$(if $(findstring race,$@), -race) -buildvcs=false -ldflags '-X main.version=$(VERSION)' -o $@ ./cmd/multiip
+	CGO_ENABLED=1 go build$(if $(findstring race,$@), $(RACE)) -buildvcs=false -ldflags '-X main.version=$(VERSION)' -o $@ ./cmd/multiip
 
 bin/pam_multiip.so: pam/pam_multiip.c | compiler
 	@mkdir -p bin
@@ -46,8 +49,9 @@ install: all bin/share
 demo: all
 	@go build -buildvcs=false -o bin/demo ./test/demo && bin/demo $(if $(filter-out 0,$(KEEP)),keep)
 
+# lint runs go vet.
 test: all bin/multiip-race
-	go test -race -count=1 -timeout 18m -parallel 4 $(TESTFLAGS) ./...
+	go test $(RACE) -vet=off -count=1 -timeout 18m -parallel 4 $(TESTFLAGS) ./...
 
 lint: | compiler
 	go vet ./...
