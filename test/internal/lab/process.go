@@ -1,12 +1,11 @@
 package lab
 
 import (
-	"bytes"
 	"fmt"
 	"io"
+	"os"
 	"os/exec"
 	"strings"
-	"sync"
 	"syscall"
 	"time"
 )
@@ -22,24 +21,7 @@ type Process struct {
 	stdin  io.WriteCloser
 	done   chan struct{}
 
-	stdout, stderr buffer
-}
-
-type buffer struct {
-	mu   sync.Mutex
-	data bytes.Buffer
-}
-
-func (b *buffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.data.Write(p)
-}
-
-func (b *buffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.data.String()
+	stdout, stderr *output
 }
 
 // Start runs a script as root in the background. With "exec" before its last command, signals reach that command.
@@ -47,8 +29,17 @@ func (m *Machine) Start(script string) *Process {
 	m.t.Helper()
 	p := &Process{t: m.t, script: script, done: make(chan struct{}), cmd: exec.Command("/bin/sh", "-ec", script)}
 	p.cmd.Env = []string{"PATH=" + path, "HOME=/home", "LANG=C.UTF-8", "GORACE=atexit_sleep_ms=0"}
-	p.cmd.Stdout, p.cmd.Stderr, p.cmd.WaitDelay = &p.stdout, &p.stderr, time.Second
 	m.Do(func() (err error) {
+		var stdout, stderr *os.File
+		if p.stdout, stdout, err = newOutput(); err != nil {
+			return err
+		}
+		defer stdout.Close()
+		if p.stderr, stderr, err = newOutput(); err != nil {
+			return err
+		}
+		defer stderr.Close()
+		p.cmd.Stdout, p.cmd.Stderr = stdout, stderr
 		if p.stdin, err = p.cmd.StdinPipe(); err != nil {
 			return err
 		}
@@ -56,6 +47,9 @@ func (m *Machine) Start(script string) *Process {
 	})
 	go func() {
 		_ = p.cmd.Wait()
+		deadline := time.Now().Add(time.Second)
+		p.stdout.finish(deadline)
+		p.stderr.finish(deadline)
 		close(p.done)
 	}()
 	return p
