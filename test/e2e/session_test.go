@@ -149,10 +149,10 @@ func TestOnFailure(t *testing.T) {
 		s.startSSH()
 		return s, s.host.Session("alice")
 	}
-	login := "echo 'echo in; exit' | " + lab.SSH("bob", "127.0.0.1") + "-tt 2>&1"
+	login := "echo 'echo in as $USER; exit' | " + lab.SSH("bob", "127.0.0.1") + "-tt 2>&1"
 	t.Run("wait", func(t *testing.T) {
 		s, holder := full(t, "")
-		contains(t, s.host.Run(login), "multiip: no network", "pool pool0 is full", "$ in")
+		contains(t, s.host.Run(login), "multiip: no network", "pool pool0 is full", "in as bob")
 		s.host.Session("bob")
 		s.blocked(bob, "", echo)
 		holder.Finish()
@@ -198,7 +198,7 @@ func TestLoginsOutlastTheControllerAndTheAgent(t *testing.T) {
 	s.ssh("root")
 
 	s.host.Run("sed -i s/timeout=600/timeout=0.5/ /etc/pam.d/*")
-	contains(t, s.host.Run("echo 'echo ok; exit' | "+lab.SSH("bob", "127.0.0.1")+"-tt"), "does not answer", "$ ok")
+	contains(t, s.host.Run("echo 'echo in as $USER; exit' | "+lab.SSH("bob", "127.0.0.1")+"-tt"), "does not answer", "in as bob")
 	waiting := s.ssh("bob")
 	s.agent.Signal(syscall.SIGCONT)
 	s.daemon.Signal(syscall.SIGCONT)
